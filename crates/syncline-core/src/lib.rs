@@ -1,0 +1,3 @@
+//! The scheduler behind Syncline.
+
+#![forbid(unsafe_code)]
