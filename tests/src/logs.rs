@@ -1,0 +1,138 @@
+//! Collects what Syncline logs, and decides which tests a validation message fails.
+
+use std::collections::BTreeMap;
+use std::sync::{Condvar, Mutex, MutexGuard, Once, PoisonError};
+
+use anyhow::ensure;
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+use crate::runner::test_name;
+use crate::{PATIENCE, Result};
+
+/// Where Syncline forwards the messages of `VK_EXT_debug_utils`.
+const VULKAN_TARGET: &str = "syncline::vulkan";
+
+/// Messages that are false: the VUID or message name, and why. An entry needs both.
+const FALSE_MESSAGES: &[(&str, &str)] = &[];
+
+struct State {
+    /// Syncline's own warnings and errors.
+    lines: Vec<String>,
+    /// The validation messages held against each running test.
+    running: BTreeMap<String, Vec<String>>,
+    /// Validation messages that came while no test ran. They fail the next one to end.
+    unclaimed: Vec<String>,
+}
+
+static STATE: Mutex<State> = Mutex::new(State {
+    lines: Vec::new(),
+    running: BTreeMap::new(),
+    unclaimed: Vec::new(),
+});
+static LOGGED: Condvar = Condvar::new();
+
+fn state() -> MutexGuard<'static, State> {
+    STATE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+struct Collector;
+
+impl Log for Collector {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.level() <= Level::Warn
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let text = record.args().to_string();
+        if record.target() != VULKAN_TARGET {
+            state().lines.push(text);
+            LOGGED.notify_all();
+        } else if !FALSE_MESSAGES.iter().any(|(id, _)| text.contains(id)) {
+            state().blame(&text);
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+impl State {
+    /// A message on a test's own thread is that test's. One on any other thread could be anybody's,
+    /// so it fails every test that is running.
+    fn blame(&mut self, text: &str) {
+        let thread = test_name();
+        let message = format!("validation, on thread {thread}: {text}");
+        if let Some(messages) = self.running.get_mut(&thread) {
+            messages.push(message);
+        } else if self.running.is_empty() {
+            self.unclaimed.push(message);
+        } else {
+            for messages in self.running.values_mut() {
+                messages.push(message.clone());
+            }
+        }
+    }
+}
+
+/// Starts collecting. [`run`](crate::run) does this; a helper program calls it itself.
+pub fn install_logger() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        log::set_logger(&Collector).expect("no other logger is installed");
+        log::set_max_level(LevelFilter::Warn);
+    });
+}
+
+/// Takes the validation messages that belong to no test, as all do in a helper program.
+pub fn validation_messages() -> Vec<String> {
+    std::mem::take(&mut state().unclaimed)
+}
+
+/// The warnings and errors so far, of all tests, that contain `needle`.
+pub fn logged(needle: &str) -> Vec<String> {
+    let state = state();
+    let matching = state.lines.iter().filter(|line| line.contains(needle));
+    matching.cloned().collect()
+}
+
+/// Waits for a warning or error that contains `needle`, which no other test may log.
+pub fn wait_for_log(needle: &str) -> Result {
+    let absent = |state: &mut State| !state.lines.iter().any(|line| line.contains(needle));
+    let (_state, wait) = LOGGED
+        .wait_timeout_while(state(), PATIENCE, absent)
+        .unwrap_or_else(PoisonError::into_inner);
+    ensure!(!wait.timed_out(), "nothing logged contains {needle:?}");
+    Ok(())
+}
+
+/// Requires that this test's thread has caused a validation message with `id`, and forgives it.
+pub fn expect_validation(id: &str) -> Result {
+    let mut state = state();
+    let found = state.running.get_mut(&test_name()).is_some_and(|messages| {
+        let before = messages.len();
+        messages.retain(|message| !message.contains(id));
+        messages.len() < before
+    });
+    ensure!(found, "no validation message contains {id}");
+    Ok(())
+}
+
+/// The span during which validation messages count against one test.
+pub(crate) struct Watch(String);
+
+impl Watch {
+    pub(crate) fn start(test: &str) -> Self {
+        install_logger();
+        state().running.insert(test.to_owned(), Vec::new());
+        Self(test.to_owned())
+    }
+
+    pub(crate) fn finish(self) -> Vec<String> {
+        let mut state = state();
+        let mut messages = state.running.remove(&self.0).unwrap_or_default();
+        messages.append(&mut state.unclaimed);
+        messages
+    }
+}
