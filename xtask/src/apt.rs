@@ -1,0 +1,146 @@
+//! Downloads and unpacks Debian packages from the system's own sources, without root.
+//!
+//! apt reads the system's sources and its record of installed packages, and writes only to a
+//! private folder.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Once;
+
+use anyhow::{Context, Result};
+
+use crate::process;
+
+/// The system's hooks act on the system's own cache, and its extra indexes are of no use here.
+const CONFIG: &str = r#"
+#clear APT::Update::Pre-Invoke;
+#clear APT::Update::Post-Invoke;
+#clear APT::Update::Post-Invoke-Success;
+#clear APT::Update::Post-Invoke-Stats;
+#clear APT::Install::Pre-Invoke;
+#clear APT::Install::Post-Invoke-Success;
+#clear AptCli::Hooks;
+#clear Acquire::IndexTargets::deb::DEP-11;
+#clear Acquire::IndexTargets::deb::DEP-11-icons;
+#clear Acquire::IndexTargets::deb::DEP-11-icons-small;
+#clear Acquire::IndexTargets::deb::CNF;
+Acquire::Languages "none";
+Acquire::Retries "3";
+APT::Install-Recommends "false";
+Debug::NoLocking "true";
+Dir::Cache::pkgcache "pkgcache.bin";
+Dir::Cache::srcpkgcache "srcpkgcache.bin";
+"#;
+
+/// A second C library would not match the system's dynamic linker.
+const NEVER_UNPACKED: [&str; 3] = ["libc6", "libc6-dev", "libc-bin"];
+
+#[derive(Debug)]
+pub(crate) struct Apt {
+    dir: PathBuf,
+}
+
+impl Apt {
+    pub(crate) fn is_available() -> bool {
+        process::which("apt-get").is_some() && Path::new("/etc/debian_version").exists()
+    }
+
+    /// Keeps apt's state in `dir`, and refreshes the package lists once per run.
+    pub(crate) fn open(dir: PathBuf) -> Result<Self> {
+        static UPDATE: Once = Once::new();
+
+        fs::create_dir_all(dir.join("lists/partial"))?;
+        fs::create_dir_all(dir.join("cache/archives/partial"))?;
+        fs::write(dir.join("apt.conf"), CONFIG)?;
+        let apt = Self { dir };
+        UPDATE.call_once(|| {
+            // One broken source fails the update, yet the other sources' lists arrive.
+            if let Err(error) = process::run(apt.command("apt-get").arg("update")) {
+                eprintln!("warning: {error:#}; going on with the lists that arrived");
+            }
+        });
+        Ok(apt)
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command
+            .env("LC_ALL", "C")
+            .arg("-c")
+            .arg(self.dir.join("apt.conf"));
+        for (option, dir) in [("Dir::State::Lists", "lists"), ("Dir::Cache", "cache")] {
+            command
+                .arg("-o")
+                .arg(format!("{option}={}", self.dir.join(dir).display()));
+        }
+        command
+    }
+
+    /// What an installation of `packages` would add to this system.
+    pub(crate) fn missing(&self, packages: &[&str]) -> Result<Vec<String>> {
+        let mut command = self.command("apt-get");
+        command.args([
+            "install",
+            "--simulate",
+            "-o",
+            "APT::Get::Show-User-Simulation-Note=false",
+        ]);
+        let plan = process::read(command.args(packages))
+            .with_context(|| format!("apt cannot supply {}", packages.join(", ")))?;
+        Ok(planned(&plan))
+    }
+
+    /// Downloads exactly `packages`, and unpacks them under `root`.
+    pub(crate) fn unpack(&self, packages: &[String], root: &Path) -> Result<()> {
+        if packages.is_empty() {
+            return Ok(());
+        }
+        let downloads = self.dir.join("downloads");
+        if downloads.exists() {
+            fs::remove_dir_all(&downloads)?;
+        }
+        fs::create_dir_all(&downloads)?;
+        fs::create_dir_all(root)?;
+        process::run(
+            self.command("apt-get")
+                .arg("download")
+                .args(packages)
+                .current_dir(&downloads),
+        )?;
+        eprintln!("Unpacking {} package(s)", packages.len());
+        for archive in fs::read_dir(&downloads)? {
+            process::run(
+                Command::new("dpkg-deb")
+                    .arg("--extract")
+                    .arg(archive?.path())
+                    .arg(root),
+            )?;
+        }
+        Ok(fs::remove_dir_all(&downloads)?)
+    }
+}
+
+/// The packages in the output of `apt-get install --simulate`.
+fn planned(plan: &str) -> Vec<String> {
+    plan.lines()
+        .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next())
+        .filter(|name| !NEVER_UNPACKED.contains(name))
+        .map(str::to_owned)
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plan_yields_new_and_upgraded_packages_but_never_the_c_library() {
+        let plan = "Reading package lists...\n\
+            Inst libc6 [2.36-9] (2.36-9+deb12u4 Debian:12.5/stable [amd64])\n\
+            Inst libdrm2 [2.4.110-1] (2.4.114-1+b1 Debian:12.5/stable [amd64]) []\n\
+            Inst libvulkan1 (1.3.239.0-1 Debian:12.5/stable [amd64])\n\
+            Conf libvulkan1 (1.3.239.0-1 Debian:12.5/stable [amd64])\n";
+        assert_eq!(planned(plan), ["libdrm2", "libvulkan1"]);
+    }
+}

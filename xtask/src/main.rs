@@ -1,0 +1,38 @@
+//! `cargo xtask`: runs the demo and the tests, and fetches what they need into `target/`.
+
+mod apt;
+mod cargo;
+mod cli;
+mod demo;
+mod output;
+mod process;
+mod setup;
+mod test;
+mod tools;
+mod vulkan;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::cli::Task;
+
+fn main() -> ExitCode {
+    run().unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run() -> Result<ExitCode> {
+    let (task, options) = cli::parse(std::env::args_os().skip(1))?;
+    match task {
+        Task::Demo => demo::run(&options),
+        Task::Test => test::run(&options),
+        Task::Run => setup::run(&options),
+        Task::Help => {
+            print!("{}", cli::USAGE);
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Shows a test binary's output, and counts its results and validation messages.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::process::cannot_start;
+
+/// What marks a line as a complaint from the validation layer.
+const VALIDATION_MARKS: [&str; 3] = [
+    "Validation Error: [",
+    "Validation Warning: [",
+    "Validation Performance Warning: [",
+];
+
+/// The results that libtest reported.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Counts {
+    pub(crate) passed: usize,
+    pub(crate) failed: usize,
+    pub(crate) ignored: usize,
+}
+
+/// What some programs printed, and how they ended.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    pub(crate) counts: Counts,
+    /// Every reason to fail the run.
+    pub(crate) problems: Vec<String>,
+}
+
+impl Tally {
+    /// Runs `command`, passing its output through.
+    pub(crate) fn run(&mut self, name: &str, mut command: Command) -> Result<()> {
+        let (reader, writer) = io::pipe()?;
+        command.stdout(writer.try_clone()?).stderr(writer);
+        let mut child = command.spawn().with_context(|| cannot_start(&command))?;
+        // The command holds the pipe's writing end, and so would keep it from ending.
+        drop(command);
+        for line in BufReader::new(reader).split(b'\n') {
+            let line = line?;
+            let line = String::from_utf8_lossy(&line);
+            writeln!(io::stdout(), "{line}")?;
+            self.read_line(name, line.trim_end());
+        }
+        let status = child.wait()?;
+        if !status.success() {
+            self.problems.push(format!("{name} ended with {status}"));
+        }
+        Ok(())
+    }
+
+    fn read_line(&mut self, name: &str, line: &str) {
+        if let Some(start) = VALIDATION_MARKS.iter().find_map(|mark| line.find(mark)) {
+            let id = line[start..].split_inclusive(']').next().unwrap_or(line);
+            let problem = format!("{name} printed {id}");
+            if !self.problems.contains(&problem) {
+                self.problems.push(problem);
+            }
+        } else if let Some(result) = line.strip_prefix("test result: ") {
+            let words: Vec<_> = result.split([' ', ';']).collect();
+            let count = |label| {
+                let pair = words.windows(2).find(|pair| pair[1] == label);
+                pair.and_then(|pair| pair[0].parse().ok()).unwrap_or(0)
+            };
+            self.counts.passed += count("passed");
+            self.counts.failed += count("failed");
+            self.counts.ignored += count("ignored");
+        } else if let Some(test) = line
+            .strip_prefix("test ")
+            .and_then(|l| l.strip_suffix(" ... FAILED"))
+        {
+            self.problems.push(format!("{name}: {test} failed"));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tally(lines: &[&str]) -> Tally {
+        let mut tally = Tally::default();
+        lines.iter().for_each(|line| tally.read_line("suite", line));
+        tally
+    }
+
+    #[test]
+    fn results_add_up_and_failed_tests_are_named() {
+        let tally = tally(&[
+            "test result: ok. 12 passed; 0 failed; 1 ignored; 0 measured; 7 filtered out",
+            "test events::order ... FAILED",
+            "test result: FAILED. 3 passed; 1 failed; 2 ignored; 0 measured; 0 filtered out",
+        ]);
+        assert_eq!(
+            tally.counts,
+            Counts {
+                passed: 15,
+                failed: 1,
+                ignored: 3
+            }
+        );
+        assert_eq!(tally.problems, ["suite: events::order failed"]);
+    }
+
+    #[test]
+    fn a_validation_message_anywhere_in_a_line_is_a_problem_listed_once() {
+        let line =
+            "test a ... VUID-x(ERROR / SPEC): msgNum: 1 - Validation Error: [ VUID-x ] Object 0";
+        let tally = tally(&[line, line, "test validation_errors_fail ... ok"]);
+        assert_eq!(
+            tally.problems,
+            ["suite printed Validation Error: [ VUID-x ]"]
+        );
+    }
+}

@@ -1,0 +1,70 @@
+//! Running other programs.
+
+use std::collections::BTreeMap;
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+/// Variables to add to a child's environment.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Env(BTreeMap<&'static str, OsString>);
+
+impl Env {
+    pub(crate) fn set(&mut self, name: &'static str, value: impl AsRef<OsStr>) {
+        self.0.insert(name, value.as_ref().to_owned());
+    }
+
+    /// Puts `paths` at the front of the search path `name`.
+    pub(crate) fn prepend(&mut self, name: &'static str, paths: &[PathBuf]) -> Result<()> {
+        let old = self
+            .0
+            .get(name)
+            .cloned()
+            .or_else(|| env::var_os(name))
+            .unwrap_or_default();
+        let old = env::split_paths(&old).filter(|path| !path.as_os_str().is_empty());
+        self.set(name, env::join_paths(paths.iter().cloned().chain(old))?);
+        Ok(())
+    }
+
+    pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.envs(&self.0);
+        command
+    }
+}
+
+pub(crate) fn cannot_start(command: &Command) -> String {
+    format!("cannot start `{}`", command.get_program().display())
+}
+
+/// Runs `command` to a successful end. Its output is progress, so it goes to standard error.
+pub(crate) fn run(command: &mut Command) -> Result<()> {
+    read(command.stdout(std::io::stderr())).map(drop)
+}
+
+/// Runs `command` to a successful end, and returns its standard output.
+pub(crate) fn read(command: &mut Command) -> Result<String> {
+    let output = command
+        .stderr(Stdio::inherit())
+        .output()
+        .with_context(|| cannot_start(command))?;
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let program = command.get_program().display();
+    ensure!(
+        output.status.success(),
+        "`{program}` failed ({})",
+        output.status
+    );
+    Ok(stdout)
+}
+
+/// Finds a program on `PATH`.
+pub(crate) fn which(program: &str) -> Option<PathBuf> {
+    env::split_paths(&env::var_os("PATH")?)
+        .map(|dir| dir.join(program))
+        .find(|path| path.is_file())
+}

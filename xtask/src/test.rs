@@ -1,0 +1,223 @@
+//! `cargo xtask test`.
+
+use std::collections::BTreeMap;
+use std::process::{Command, ExitCode};
+use std::time::{Duration, Instant};
+use std::{env, fs};
+
+use anyhow::Result;
+
+use crate::cargo::{self, Artifact, Kind};
+use crate::cli::{Driver, Options, Target};
+use crate::output::Tally;
+use crate::process::Env;
+use crate::setup::Setup;
+
+/// The folders of the packages whose integration tests need no GPU.
+const CPU_ONLY: [&str; 3] = ["syncline-core", "syncline-ipc", "shaders"];
+
+/// Which configurations a test binary runs in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Runs {
+    Once,
+    OnEachDriver,
+    Never,
+}
+
+impl Runs {
+    fn of(artifact: &Artifact) -> Self {
+        let cpu_only = CPU_ONLY
+            .iter()
+            .any(|dir| artifact.package_dir.ends_with(dir));
+        match artifact.kind {
+            Kind::IntegrationTests if !cpu_only => Self::OnEachDriver,
+            Kind::IntegrationTests | Kind::UnitTests => Self::Once,
+            Kind::Example | Kind::Library | Kind::SharedLibrary => Self::Never,
+        }
+    }
+}
+
+/// One line of the summary.
+#[derive(Debug)]
+struct Row {
+    name: String,
+    tally: Tally,
+    /// The tests that said they could not run, and why.
+    skips: BTreeMap<String, String>,
+    time: Duration,
+}
+
+impl Row {
+    fn run(name: &str, commands: impl IntoIterator<Item = (String, Command)>) -> Result<Self> {
+        let start = Instant::now();
+        let file = cargo::target_dir().join(format!("skips-{}.txt", std::process::id()));
+        fs::write(&file, "")?;
+        let mut tally = Tally::default();
+        for (suite, mut command) in commands {
+            println!("\n== {name}: {suite} ==");
+            command.env("SYNCLINE_TEST_SKIPS", &file);
+            tally.run(&suite, command)?;
+        }
+        let skips = parse_skips(&fs::read_to_string(&file)?);
+        fs::remove_file(file)?;
+        Ok(Self {
+            name: name.to_owned(),
+            tally,
+            skips,
+            time: start.elapsed(),
+        })
+    }
+}
+
+fn parse_skips(text: &str) -> BTreeMap<String, String> {
+    let skips = text.lines().filter_map(|line| line.split_once('\t'));
+    skips
+        .map(|(test, reason)| (test.to_owned(), reason.to_owned()))
+        .collect()
+}
+
+pub(crate) fn run(options: &Options) -> Result<ExitCode> {
+    let mut setup = Setup::new()?;
+    // One selection of packages for the build and the doctests, so one set of features.
+    let packages: Vec<_> = options
+        .packages
+        .iter()
+        .flat_map(|name| ["--package", name])
+        .collect();
+    let mut build = cargo::command(&setup.env, "build");
+    let built = cargo::build(
+        build
+            .args(&packages)
+            .args(["--lib", "--tests", "--examples"]),
+    )?;
+    let models = build_models(options, &setup.env)?;
+    if options.no_run {
+        return Ok(ExitCode::SUCCESS);
+    }
+
+    let mut drivers: Vec<(Driver, Env)> = Vec::new();
+    for driver in options.drivers() {
+        match setup.driver_env(driver, &built) {
+            Ok(env) => drivers.push((driver, env)),
+            Err(error) => setup.do_without(driver.name(), &error),
+        }
+    }
+    let suites = |artifacts: &[Artifact], runs: Runs, env: &Env| -> Vec<_> {
+        let selected = artifacts
+            .iter()
+            .filter(|artifact| Runs::of(artifact) == runs);
+        selected
+            .map(|artifact| {
+                let mut command = env.command(&artifact.file);
+                command
+                    .args(&options.rest)
+                    .current_dir(&artifact.package_dir);
+                command.env("CARGO_MANIFEST_DIR", &artifact.package_dir);
+                (artifact.name.clone(), command)
+            })
+            .collect()
+    };
+
+    // Unit tests and doctests may open a device too.
+    let first = drivers.first().map_or(&setup.env, |(_, env)| env);
+    let mut rows = vec![Row::run("unit tests", suites(&built, Runs::Once, first))?];
+    if !models.is_empty() {
+        rows.push(Row::run("models", suites(&models, Runs::Once, first))?);
+    }
+    if built.iter().any(|artifact| artifact.kind == Kind::Library) {
+        let mut command = cargo::command(first, "test");
+        command
+            .args(&packages)
+            .args(["--doc", "--no-fail-fast", "--"])
+            .args(&options.rest);
+        rows.push(Row::run("doctests", [("rustdoc".to_owned(), command)])?);
+    }
+    for (driver, env) in &drivers {
+        let under = if options.target == Target::Wine {
+            "wine, "
+        } else {
+            ""
+        };
+        let name = format!("{under}{}", driver.name());
+        rows.push(Row::run(&name, suites(&built, Runs::OnEachDriver, env))?);
+    }
+
+    print_summary(&rows, &setup.missing);
+    let strict = env::var("CI").is_ok_and(|value| !matches!(&*value, "" | "0" | "false"));
+    let failure = if rows.iter().any(|row| !row.tally.problems.is_empty()) {
+        "see above"
+    } else if drivers.is_empty() {
+        "there was no driver to test on"
+    } else if strict && !setup.missing.is_empty() {
+        "CI is set, so nothing may be missing"
+    } else {
+        println!("\nPassed.");
+        return Ok(ExitCode::SUCCESS);
+    };
+    println!("\nFAILED: {failure}.");
+    Ok(ExitCode::FAILURE)
+}
+
+/// The feature swaps the core's locks and threads for the model checker's, so this is a build of
+/// its own. The models touch no operating system, so a cross build would show nothing new.
+fn build_models(options: &Options, env: &Env) -> Result<Vec<Artifact>> {
+    const CORE: &str = "syncline-core";
+    let selected = options.packages.is_empty() || options.packages.iter().any(|name| name == CORE);
+    if !selected || options.target == Target::Wine {
+        return Ok(Vec::new());
+    }
+    let mut command = cargo::command(env, "test");
+    cargo::build(command.args([
+        "--package",
+        CORE,
+        "--features",
+        "model-check",
+        "--lib",
+        "--no-run",
+    ]))
+}
+
+fn print_summary(rows: &[Row], missing: &[String]) {
+    println!("\n{:<18} passed  failed  skipped  ignored     time", "");
+    for Row {
+        name,
+        tally,
+        skips,
+        time,
+    } in rows
+    {
+        // To libtest, a test that skips itself has passed.
+        let passed = tally.counts.passed.saturating_sub(skips.len());
+        let (failed, skipped, ignored) = (tally.counts.failed, skips.len(), tally.counts.ignored);
+        let time = time.as_secs_f64();
+        println!("{name:<18} {passed:>6}  {failed:>6}  {skipped:>7}  {ignored:>7}  {time:>5.1} s");
+    }
+    for row in rows {
+        for (test, reason) in &row.skips {
+            println!("skipped [{}] {test}: {reason}", row.name);
+        }
+    }
+    for line in missing {
+        println!("skipped {line}");
+    }
+    for row in rows {
+        for problem in &row.tally.problems {
+            println!("FAILED [{}] {problem}", row.name);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_test_that_skips_twice_counts_once() {
+        let skips = parse_skips("a\tno second device\r\nb\tone\ttwo\na\tno second device\n");
+        assert_eq!(skips.len(), 2);
+        assert_eq!(
+            (&*skips["a"], &*skips["b"]),
+            ("no second device", "one\ttwo")
+        );
+    }
+}
