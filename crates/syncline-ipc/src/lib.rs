@@ -1,0 +1,47 @@
+//! What Syncline needs from the operating system to share events and memory between processes.
+//!
+//! This crate is a part of `syncline` and has no stable API of its own. It knows nothing of
+//! Vulkan or of the scheduler.
+//!
+//! - A [`Page`] is one event's value, failures, participants and promises, in shared memory.
+//! - A [`Handle`] carries bytes and OS objects to another process: over a socket, as a text token,
+//!   as owned parts, or duplicated into the process.
+//! - [`SharedMemory`] is memory for buffers, and an [`OsSignal`] wakes an event loop.
+//!
+//! Another process can write anything into a page at any time, and can be stopped or killed between
+//! any two instructions. So shared memory is only touched through atomics, every index read from it
+//! is clamped, and no process ever waits for another to finish a step.
+
+mod error;
+mod handle;
+mod id;
+mod memory;
+mod pace;
+mod page;
+mod token;
+mod watch;
+
+#[cfg(target_os = "linux")]
+mod linux;
+#[cfg(target_os = "linux")]
+use linux as sys;
+#[cfg(windows)]
+mod windows;
+#[cfg(windows)]
+use windows as sys;
+#[cfg(not(any(target_os = "linux", windows)))]
+compile_error!("Syncline supports Linux and Windows");
+
+pub use error::{Error, Invalid, Result};
+pub use handle::{Handle, Kind};
+pub use id::Id;
+pub use memory::SharedMemory;
+pub use page::{Lost, Page, Promise, Promiser, State};
+pub use sys::{BorrowedObject, OsObject, OsSignal};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// No lock in this crate is held over code that can leave its data half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

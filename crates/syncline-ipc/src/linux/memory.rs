@@ -1,0 +1,94 @@
+use std::{
+    io,
+    ptr::{self, NonNull},
+};
+
+use rustix::{
+    fs::{self, MemfdFlags, SealFlags},
+    io::Errno,
+    mm::{self, MapFlags, ProtFlags},
+};
+
+use crate::{Invalid, OsObject, Result, error::During};
+
+/// How far after each byte of a page lies a byte that only this process can write. A multiple of
+/// every page size in use.
+pub(super) const SHADOW_OFFSET: usize = 64 * 1024;
+const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+
+pub(crate) fn create_memory(size: usize) -> io::Result<OsObject> {
+    let memory = fs::memfd_create("syncline", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
+    fs::ftruncate(&memory, size as u64)?;
+    fs::fcntl_add_seals(&memory, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(memory)
+}
+
+/// Refuses anything on which an access could raise SIGBUS: a file that can shrink, or huge pages.
+fn check(object: &OsObject, size: usize) -> Result<()> {
+    let sealed = fs::fcntl_get_seals(object).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
+    let in_tmpfs = fs::fstatfs(object).is_ok_and(|system| system.f_type == libc::TMPFS_MAGIC as fs::FsWord);
+    if !sealed || !in_tmpfs {
+        return Err(Invalid::NotSharedMemory.into());
+    }
+    if (fs::fstat(object).during("inspect shared memory")?.st_size as u64) < size as u64 {
+        return Err(Invalid::MemoryTooSmall.into());
+    }
+    Ok(())
+}
+
+/// Mapped shared memory, unmapped on drop.
+#[derive(Debug)]
+pub(crate) struct Mapping {
+    start: NonNull<u8>,
+    size: usize,
+}
+
+// SAFETY: a mapping belongs to the process, and this type never touches what is in it.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub(crate) fn new(object: &OsObject, size: usize) -> Result<Self> {
+        Self::with_private_tail(object, size, size)
+    }
+
+    /// Maps a page, with private memory of the same size at `SHADOW_OFFSET`.
+    pub(crate) fn for_page(object: &OsObject, size: usize) -> Result<Self> {
+        assert!(size <= SHADOW_OFFSET);
+        Self::with_private_tail(object, size, SHADOW_OFFSET + size)
+    }
+
+    fn with_private_tail(object: &OsObject, shared: usize, size: usize) -> Result<Self> {
+        check(object, shared)?;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+        // SAFETY: the kernel picks an unused range.
+        let start = unsafe { mm::mmap_anonymous(ptr::null_mut(), size, READ_WRITE, flags) };
+        let start = start.and_then(|start| NonNull::new(start).ok_or(Errno::NOMEM));
+        let start = start.during("map shared memory")?;
+        // Others find a shadow from the address of a shared word.
+        start.expose_provenance();
+        let mapping = Self { start: start.cast(), size };
+
+        let flags = MapFlags::SHARED | MapFlags::FIXED;
+        // SAFETY: this replaces the start of the range mapped above, which nothing uses yet.
+        match unsafe { mm::mmap(start.as_ptr(), shared, READ_WRITE, flags, object, 0) } {
+            Err(Errno::ACCESS | Errno::PERM) => Err(Invalid::NotSharedMemory.into()),
+            result => result.map(|_| mapping).during("map shared memory"),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn start(&self) -> NonNull<u8> {
+        self.start
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is ours, and every reference into it borrows from `self`.
+        if let Err(error) = unsafe { mm::munmap(self.start.as_ptr().cast(), self.size) } {
+            log::error!("cannot unmap shared memory: {error}");
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Linux: sealed memfds, futexes, robust futex lists and Unix sockets.
+
+mod memory;
+mod offer;
+mod robust;
+mod seat;
+mod signal;
+mod sleep;
+mod socket;
+
+use std::io;
+
+pub(crate) use memory::{Mapping, create_memory};
+pub(crate) use offer::{Offer, fetch};
+pub(crate) use robust::adopt_lasting_thread;
+use rustix::{
+    io::{FdFlags, fcntl_setfd, retry_on_intr},
+    rand::{GetRandomFlags, getrandom},
+};
+pub(crate) use seat::{Local, Peer, Seat, Stamp, Tenancy};
+pub use signal::OsSignal;
+pub(crate) use sleep::{Alarm, Sleeper, Wakeups};
+
+/// An owned file descriptor on Linux, and an owned handle on Windows.
+pub type OsObject = std::os::fd::OwnedFd;
+/// A borrowed file descriptor on Linux, and a borrowed handle on Windows.
+pub type BorrowedObject<'a> = std::os::fd::BorrowedFd<'a>;
+
+pub(crate) fn fill_random(bytes: &mut [u8; 16]) -> io::Result<()> {
+    // Requests of up to 256 bytes are never cut short.
+    retry_on_intr(|| getrandom(&mut bytes[..], GetRandomFlags::empty()))?;
+    Ok(())
+}
+
+pub(crate) fn forbid_inheriting(object: &OsObject) -> io::Result<()> {
+    Ok(fcntl_setfd(object, FdFlags::CLOEXEC)?)
+}
+
+fn timespec(duration: std::time::Duration) -> rustix::time::Timespec {
+    // Far enough to be for ever, near enough to add to any clock.
+    let seconds = duration.as_secs().min(i32::MAX as u64 / 2);
+    rustix::time::Timespec { tv_sec: seconds as _, tv_nsec: duration.subsec_nanos() as _ }
+}

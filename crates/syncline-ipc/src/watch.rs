@@ -1,0 +1,194 @@
+//! The threads that sleep on pages for those who cannot: held queues, notifications and futures.
+//!
+//! They start when needed and stay, asleep, for the life of the process. On Linux their end is also
+//! how peers learn of the end of the process.
+
+use std::{
+    fmt,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+        mpsc,
+    },
+    thread,
+};
+
+use crate::{Result, State, error::During, lock, pace::Pace, page::View, sys};
+
+type Callback = Box<dyn Fn(State) + Send + Sync>;
+
+static WORKERS: Mutex<Vec<Worker>> = Mutex::new(Vec::new());
+
+struct Worker {
+    alarm: sys::Alarm,
+    entries: Vec<Arc<Entry>>,
+    /// Whether `entries` differs from the thread's copy.
+    edited: bool,
+}
+
+struct Entry {
+    view: Arc<View>,
+    callback: Callback,
+    wanted: AtomicBool,
+    /// Whether a worker has the entry. Written under the lock of `WORKERS`.
+    placed: AtomicBool,
+    reported: Mutex<Option<State>>,
+}
+
+impl Entry {
+    /// Marks an unwanted entry as no longer placed. `Watch::start` writes and reads the two flags
+    /// in the opposite order, so one of us sees the other.
+    fn try_release(&self) -> bool {
+        self.placed.store(false, SeqCst);
+        let wanted = self.wanted.load(SeqCst);
+        self.placed.store(wanted, SeqCst);
+        !wanted
+    }
+}
+
+impl Worker {
+    /// Removes those of the chosen entries that are unwanted. Their `Watch` outlives this call, so
+    /// no callback is dropped under the lock.
+    fn release(&mut self, chosen: impl Fn(&Arc<Entry>) -> bool) {
+        let released: Vec<_> =
+            self.entries.extract_if(.., |entry| chosen(entry) && entry.try_release()).collect();
+        for entry in released {
+            self.edited = true;
+            self.alarm.interrupt(&entry.view);
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.entries.len() < sys::Sleeper::capacity()
+    }
+}
+
+/// A page's callback.
+///
+/// A stopped watch keeps its place until a change comes that nobody wanted. So a program that waits
+/// for one value after another starts and stops it without waking the worker.
+pub(crate) struct Watch(Arc<Entry>);
+
+impl Watch {
+    pub(crate) fn new(view: &Arc<View>, callback: Callback) -> Self {
+        Self(Arc::new(Entry {
+            view: Arc::clone(view),
+            callback,
+            wanted: AtomicBool::new(false),
+            placed: AtomicBool::new(false),
+            reported: Mutex::default(),
+        }))
+    }
+
+    pub(crate) fn start(&self) -> Result<()> {
+        let entry = &self.0;
+        entry.wanted.store(true, SeqCst);
+        if entry.placed.load(SeqCst) {
+            return Ok(());
+        }
+        let mut workers = lock(&WORKERS);
+        if entry.placed.load(SeqCst) {
+            return Ok(());
+        }
+        let roomy = workers.iter().position(Worker::has_room).or_else(|| {
+            workers.iter_mut().position(|worker| {
+                worker.release(|_| true);
+                worker.has_room()
+            })
+        });
+        let index = roomy.map_or_else(|| spawn(&mut workers), Ok)?;
+        *lock(&entry.reported) = None;
+        entry.placed.store(true, SeqCst);
+        let worker = &mut workers[index];
+        worker.entries.push(Arc::clone(entry));
+        worker.edited = true;
+        let alarm = worker.alarm.clone();
+        drop(workers);
+        alarm.ring();
+        Ok(())
+    }
+
+    pub(crate) fn stop(&self) {
+        self.0.wanted.store(false, SeqCst);
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.stop();
+        release(&self.0);
+    }
+}
+
+impl fmt::Debug for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watch").field("wanted", &self.0.wanted).finish_non_exhaustive()
+    }
+}
+
+fn release(entry: &Arc<Entry>) {
+    for worker in lock(&WORKERS).iter_mut() {
+        worker.release(|other| Arc::ptr_eq(other, entry));
+    }
+}
+
+/// Starts one more worker with nothing to watch.
+#[cfg(target_os = "linux")]
+pub(crate) fn add_worker() -> Result<()> {
+    spawn(&mut lock(&WORKERS)).map(drop)
+}
+
+fn spawn(workers: &mut Vec<Worker>) -> Result<usize> {
+    let index = workers.len();
+    let sleeper = sys::Sleeper::new()?;
+    let alarm = sleeper.alarm();
+    let (started, has_started) = mpsc::channel::<()>();
+    let body = move || {
+        sys::adopt_lasting_thread();
+        drop(started);
+        run(index, sleeper);
+    };
+    let builder = thread::Builder::new().name("syncline-watch".into());
+    builder.spawn(body).during("start a thread to watch shared events")?;
+    // Returns once the sender is dropped.
+    let _ = has_started.recv();
+    workers.push(Worker { alarm, entries: Vec::new(), edited: false });
+    Ok(index)
+}
+
+fn run(index: usize, mut sleeper: sys::Sleeper) {
+    let mut entries = Vec::new();
+    let mut pace = Pace::default();
+    loop {
+        sleeper.reset();
+        let edited = {
+            let worker = &mut lock(&WORKERS)[index];
+            std::mem::take(&mut worker.edited).then(|| worker.entries.clone())
+        };
+        let mut fruitful = edited.is_some();
+        if let Some(edited) = edited {
+            entries = edited;
+        }
+        for entry in &entries {
+            let state = entry.view.arm(&mut sleeper);
+            let before = lock(&entry.reported).replace(state);
+            if before != Some(state) {
+                fruitful |= before.is_none_or(|before| state.is_ahead_of(&before));
+                report(entry, state);
+            }
+        }
+        pace.woke(fruitful, None);
+        sleeper.sleep(None);
+    }
+}
+
+fn report(entry: &Arc<Entry>, state: State) {
+    let wanted = entry.wanted.load(SeqCst);
+    if catch_unwind(AssertUnwindSafe(|| (entry.callback)(state))).is_err() {
+        log::error!("the callback that watches a shared event panicked");
+    }
+    if !wanted {
+        release(entry);
+    }
+}
