@@ -63,7 +63,10 @@ pub(crate) trait During<T> {
 
 impl<T, E: Into<io::Error>> During<T> for std::result::Result<T, E> {
     fn during(self, action: &'static str) -> Result<T> {
-        self.map_err(|error| Error::Os { action, source: error.into() })
+        self.map_err(|error| Error::Os {
+            action,
+            source: error.into(),
+        })
     }
 }
 

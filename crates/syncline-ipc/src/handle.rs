@@ -48,7 +48,11 @@ pub(crate) struct Header {
 
 impl Header {
     pub(crate) fn parse(bytes: &[u8]) -> std::result::Result<Self, Invalid> {
-        if !bytes.iter().zip(MAGIC).all(|(&found, expected)| found == expected) {
+        if !bytes
+            .iter()
+            .zip(MAGIC)
+            .all(|(&found, expected)| found == expected)
+        {
             return Err(Invalid::NotOurs);
         }
         let &[.., v0, v1, kind, objects, l0, l1, l2, l3] =
@@ -59,7 +63,12 @@ impl Header {
             .find(|&known| known as u8 == kind)
             .ok_or(Invalid::UnknownKind(kind.into()))?;
         let payload_len = u32::from_le_bytes([l0, l1, l2, l3]) as usize;
-        Self { kind, objects: objects.into(), payload_len }.within_limits()
+        Self {
+            kind,
+            objects: objects.into(),
+            payload_len,
+        }
+        .within_limits()
     }
 
     fn within_limits(self) -> std::result::Result<Self, Invalid> {
@@ -87,7 +96,9 @@ pub(crate) struct Contents {
 impl Contents {
     pub(crate) fn to_parts(&self) -> Result<(Vec<u8>, Vec<OsObject>)> {
         let objects = self.objects.iter().map(OsObject::try_clone);
-        let objects = objects.collect::<std::io::Result<_>>().during("duplicate a handle")?;
+        let objects = objects
+            .collect::<std::io::Result<_>>()
+            .during("duplicate a handle")?;
         Ok((self.encoded.clone(), objects))
     }
 }
@@ -112,7 +123,11 @@ impl Handle {
     /// # Errors
     /// [`Invalid::TooLong`] beyond the limits above.
     pub fn new(kind: Kind, payload: &[u8], objects: Vec<OsObject>) -> Result<Self> {
-        let header = Header { kind, objects: objects.len(), payload_len: payload.len() };
+        let header = Header {
+            kind,
+            objects: objects.len(),
+            payload_len: payload.len(),
+        };
         let header = header.within_limits()?;
         let encoded = [
             &MAGIC[..],
@@ -172,8 +187,15 @@ impl Handle {
         for object in &objects {
             sys::forbid_inheriting(object).during("keep a handle from child processes")?;
         }
-        let contents = Contents { kind: header.kind, encoded: bytes.to_vec(), objects };
-        Ok(Self { contents: Arc::new(contents), offer: Arc::default() })
+        let contents = Contents {
+            kind: header.kind,
+            encoded: bytes.to_vec(),
+            objects,
+        };
+        Ok(Self {
+            contents: Arc::new(contents),
+            offer: Arc::default(),
+        })
     }
 
     /// Text with which a process of the same user can fetch this handle, while a clone of it lives.

@@ -17,7 +17,11 @@ impl SharedMemory {
     /// If `size` is 0 or the system has no room.
     pub fn create(size: usize) -> Result<Self> {
         let object = sys::create_memory(size).during("create shared memory")?;
-        Ok(Self { mapping: sys::Mapping::new(&object, size)?, object, size })
+        Ok(Self {
+            mapping: sys::Mapping::new(&object, size)?,
+            object,
+            size,
+        })
     }
 
     /// Maps the first `size` bytes of memory that [`create`](Self::create) made in any process.
@@ -26,7 +30,11 @@ impl SharedMemory {
     /// [`Invalid`](crate::Invalid) if the object is anything else, or is smaller.
     pub fn open(object: &OsObject, size: usize) -> Result<Self> {
         let mapping = sys::Mapping::new(object, size)?;
-        Ok(Self { mapping, object: object.try_clone().during("duplicate a handle")?, size })
+        Ok(Self {
+            mapping,
+            object: object.try_clone().during("duplicate a handle")?,
+            size,
+        })
     }
 
     /// The first byte, aligned to the system's page size. Other processes may write at any time.

@@ -26,7 +26,11 @@ impl Pace {
         }
         let now = Instant::now();
         let since = self.last.replace(now).map_or(CALM, |last| now - last);
-        self.fruitless = if since < CALM { self.fruitless.saturating_add(1) } else { 0 };
+        self.fruitless = if since < CALM {
+            self.fruitless.saturating_add(1)
+        } else {
+            0
+        };
         if self.fruitless > BURST {
             let left = deadline.map_or(GAP, |deadline| deadline.saturating_duration_since(now));
             thread::sleep(GAP.min(left));

@@ -25,7 +25,11 @@ impl Token {
         let text = text.trim();
         let Some(rest) = text.strip_prefix(PREFIX) else {
             let started = PREFIX.starts_with(text);
-            return Err(if started { Invalid::CutShort } else { Invalid::NotOurs });
+            return Err(if started {
+                Invalid::CutShort
+            } else {
+                Invalid::NotOurs
+            });
         };
         let (version, digits) = rest.split_once('-').unwrap_or((rest, ""));
         if rest.is_empty() {
@@ -41,9 +45,14 @@ impl Token {
         let mut next_id = || {
             let mut digits = digits.by_ref().take(ID_DIGITS);
             let id = digits.try_fold(0, |id, digit| Some(id << 4 | u128::from(digit?)));
-            id.map(Id).ok_or(Invalid::Damaged("it has a character that is no hexadecimal digit"))
+            id.map(Id).ok_or(Invalid::Damaged(
+                "it has a character that is no hexadecimal digit",
+            ))
         };
-        Ok(Self { place: next_id()?, key: next_id()? })
+        Ok(Self {
+            place: next_id()?,
+            key: next_id()?,
+        })
     }
 }
 

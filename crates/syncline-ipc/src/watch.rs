@@ -51,8 +51,10 @@ impl Worker {
     /// Removes those of the chosen entries that are unwanted. Their `Watch` outlives this call, so
     /// no callback is dropped under the lock.
     fn release(&mut self, chosen: impl Fn(&Arc<Entry>) -> bool) {
-        let released: Vec<_> =
-            self.entries.extract_if(.., |entry| chosen(entry) && entry.try_release()).collect();
+        let released: Vec<_> = self
+            .entries
+            .extract_if(.., |entry| chosen(entry) && entry.try_release())
+            .collect();
         for entry in released {
             self.edited = true;
             self.alarm.interrupt(&entry.view);
@@ -123,7 +125,9 @@ impl Drop for Watch {
 
 impl fmt::Debug for Watch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Watch").field("wanted", &self.0.wanted).finish_non_exhaustive()
+        f.debug_struct("Watch")
+            .field("wanted", &self.0.wanted)
+            .finish_non_exhaustive()
     }
 }
 
@@ -150,10 +154,16 @@ fn spawn(workers: &mut Vec<Worker>) -> Result<usize> {
         run(index, sleeper);
     };
     let builder = thread::Builder::new().name("syncline-watch".into());
-    builder.spawn(body).during("start a thread to watch shared events")?;
+    builder
+        .spawn(body)
+        .during("start a thread to watch shared events")?;
     // Returns once the sender is dropped.
     let _ = has_started.recv();
-    workers.push(Worker { alarm, entries: Vec::new(), edited: false });
+    workers.push(Worker {
+        alarm,
+        entries: Vec::new(),
+        edited: false,
+    });
     Ok(index)
 }
 

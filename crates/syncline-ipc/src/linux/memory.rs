@@ -19,14 +19,18 @@ const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 pub(crate) fn create_memory(size: usize) -> io::Result<OsObject> {
     let memory = fs::memfd_create("syncline", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
     fs::ftruncate(&memory, size as u64)?;
-    fs::fcntl_add_seals(&memory, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    fs::fcntl_add_seals(
+        &memory,
+        SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL,
+    )?;
     Ok(memory)
 }
 
 /// Refuses anything on which an access could raise SIGBUS: a file that can shrink, or huge pages.
 fn check(object: &OsObject, size: usize) -> Result<()> {
     let sealed = fs::fcntl_get_seals(object).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
-    let in_tmpfs = fs::fstatfs(object).is_ok_and(|system| system.f_type == libc::TMPFS_MAGIC as fs::FsWord);
+    let in_tmpfs =
+        fs::fstatfs(object).is_ok_and(|system| system.f_type == libc::TMPFS_MAGIC as fs::FsWord);
     if !sealed || !in_tmpfs {
         return Err(Invalid::NotSharedMemory.into());
     }
@@ -67,8 +71,11 @@ impl Mapping {
         let start = start.and_then(|start| NonNull::new(start).ok_or(Errno::NOMEM));
         let start = start.during("map shared memory")?;
         // Others find a shadow from the address of a shared word.
-        start.expose_provenance();
-        let mapping = Self { start: start.cast(), size };
+        start.as_ptr().expose_provenance();
+        let mapping = Self {
+            start: start.cast(),
+            size,
+        };
 
         let flags = MapFlags::SHARED | MapFlags::FIXED;
         // SAFETY: this replaces the start of the range mapped above, which nothing uses yet.

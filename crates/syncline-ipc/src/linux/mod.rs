@@ -39,5 +39,8 @@ pub(crate) fn forbid_inheriting(object: &OsObject) -> io::Result<()> {
 fn timespec(duration: std::time::Duration) -> rustix::time::Timespec {
     // Far enough to be for ever, near enough to add to any clock.
     let seconds = duration.as_secs().min(i32::MAX as u64 / 2);
-    rustix::time::Timespec { tv_sec: seconds as _, tv_nsec: duration.subsec_nanos() as _ }
+    rustix::time::Timespec {
+        tv_sec: seconds as _,
+        tv_nsec: duration.subsec_nanos() as _,
+    }
 }

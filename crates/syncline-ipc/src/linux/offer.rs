@@ -16,14 +16,16 @@ use rustix::{
     event::{PollFd, PollFlags, poll},
     io::{Errno, retry_on_intr},
     net::{
-        self, AddressFamily, RecvFlags, SendFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
-        sockopt,
+        self, AddressFamily, RecvFlags, SendFlags, Shutdown, SocketAddrUnix, SocketFlags,
+        SocketType, sockopt,
     },
     process::geteuid,
 };
 
 use super::socket::{self, PATIENCE};
-use crate::{Error, Handle, Id, Invalid, Result, error::During, handle::Contents, lock, token::Token};
+use crate::{
+    Error, Handle, Id, Invalid, Result, error::During, handle::Contents, lock, token::Token,
+};
 
 const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
 /// How many clients may be connected without having asked. Then the oldest is dropped.
@@ -47,7 +49,10 @@ impl Offer {
     }
 
     pub(crate) fn token(&self) -> Token {
-        Token { place: self.server.place, key: self.key }
+        Token {
+            place: self.server.place,
+            key: self.key,
+        }
     }
 }
 
@@ -59,13 +64,18 @@ impl Drop for Offer {
 
 fn offered(token: Token) -> Option<Arc<Contents>> {
     let offered = lock(&OFFERED);
-    let (_, contents) = offered.get(&token.key).filter(|(place, _)| *place == token.place)?;
+    let (_, contents) = offered
+        .get(&token.key)
+        .filter(|(place, _)| *place == token.place)?;
     Some(Arc::clone(contents))
 }
 
 fn new_socket(place: Id) -> rustix::io::Result<(OwnedFd, SocketAddrUnix)> {
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, FLAGS, None)?;
-    Ok((socket, SocketAddrUnix::new_abstract_name(format!("syncline-{place}").as_bytes())?))
+    Ok((
+        socket,
+        SocketAddrUnix::new_abstract_name(format!("syncline-{place}").as_bytes())?,
+    ))
 }
 
 fn is_same_user(socket: &OwnedFd) -> bool {
@@ -78,7 +88,10 @@ pub(crate) fn fetch(token: Token) -> Result<Handle> {
         let (bytes, objects) = contents.to_parts()?;
         return Handle::from_parts(&bytes, objects);
     }
-    if lock(&SERVER).upgrade().is_some_and(|server| server.place == token.place) {
+    if lock(&SERVER)
+        .upgrade()
+        .is_some_and(|server| server.place == token.place)
+    {
         return Err(Invalid::Stale.into());
     }
     let (socket, address) = new_socket(token.place).during(ACTION)?;
@@ -126,11 +139,17 @@ impl Server {
         net::bind(&listener, &address).during(ACTION)?;
         net::listen(&listener, libc::SOMAXCONN).during(ACTION)?;
         let listener = Arc::new(listener);
-        let thread = thread::Builder::new().name("syncline-tokens".into()).spawn({
-            let listener = Arc::clone(&listener);
-            move || serve(&listener, place)
+        let thread = thread::Builder::new()
+            .name("syncline-tokens".into())
+            .spawn({
+                let listener = Arc::clone(&listener);
+                move || serve(&listener, place)
+            });
+        let server = Arc::new(Self {
+            place,
+            listener,
+            thread: Some(thread.during(ACTION)?),
         });
-        let server = Arc::new(Self { place, listener, thread: Some(thread.during(ACTION)?) });
         *shared = Arc::downgrade(&server);
         Ok(server)
     }
@@ -140,7 +159,10 @@ impl Drop for Server {
     /// The thread blocks only in `poll`, so this is quick. Afterwards every descriptor is closed.
     fn drop(&mut self) {
         if net::shutdown(&self.listener, Shutdown::Both).is_ok()
-            && self.thread.take().is_some_and(|thread| thread.join().is_err())
+            && self
+                .thread
+                .take()
+                .is_some_and(|thread| thread.join().is_err())
         {
             log::error!("the thread that serves tokens panicked");
         }
@@ -151,7 +173,9 @@ fn serve(listener: &OwnedFd, place: Id) {
     let mut clients: Vec<OwnedFd> = Vec::new();
     loop {
         let sockets = [listener].into_iter().chain(&clients);
-        let mut fds: Vec<_> = sockets.map(|socket| PollFd::new(socket, PollFlags::IN)).collect();
+        let mut fds: Vec<_> = sockets
+            .map(|socket| PollFd::new(socket, PollFlags::IN))
+            .collect();
         let polled = retry_on_intr(|| poll(&mut fds, None));
         if fds[0].revents().contains(PollFlags::HUP) {
             return;
@@ -173,8 +197,10 @@ fn answer(client: &OwnedFd, place: Id) -> bool {
     match net::recv(client, &mut key, RecvFlags::empty()) {
         Err(Errno::AGAIN) => return false,
         Ok((16, _)) => {
-            if let Some(contents) = offered(Token { place, key: Id::from_bytes(key) })
-                && let Err(error) = socket::send(&contents, client.as_fd())
+            if let Some(contents) = offered(Token {
+                place,
+                key: Id::from_bytes(key),
+            }) && let Err(error) = socket::send(&contents, client.as_fd())
             {
                 log::debug!("a token's holder did not get its handle: {error}");
             }

@@ -41,16 +41,32 @@ static LISTS: Mutex<Vec<List>> = Mutex::new(Vec::new());
 /// Gives a list to the calling thread, which must last as long as the process.
 pub(crate) fn adopt_lasting_thread() {
     let word_offset = -(SHADOW_OFFSET as isize);
-    let head: &Head = Box::leak(Box::new(Head { first: AtomicUsize::new(0), word_offset, pending: 0 }));
-    head.first.store(ptr::from_ref(head).expose_provenance(), SeqCst);
+    let head: &Head = Box::leak(Box::new(Head {
+        first: AtomicUsize::new(0),
+        word_offset,
+        pending: 0,
+    }));
+    head.first
+        .store(ptr::from_ref(head).expose_provenance(), SeqCst);
     // SAFETY: `head` is an empty list that is never freed. It replaces the C library's list for
     // this thread alone, which matters only if the thread ends while it holds a robust mutex.
-    if unsafe { libc::syscall(libc::SYS_set_robust_list, ptr::from_ref(head), size_of::<Head>()) } != 0 {
+    if unsafe {
+        libc::syscall(
+            libc::SYS_set_robust_list,
+            ptr::from_ref(head),
+            size_of::<Head>(),
+        )
+    } != 0
+    {
         let error = io::Error::last_os_error();
         log::warn!("other processes will not be told if this one dies: set_robust_list: {error}");
     }
     let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
-    lock(&LISTS).push(List { head, thread, groups: Vec::new() });
+    lock(&LISTS).push(List {
+        head,
+        thread,
+        groups: Vec::new(),
+    });
 }
 
 /// # Safety
@@ -95,7 +111,11 @@ impl Enlisted {
             list.head.first.store(next, SeqCst);
             let last_link = links[BELLS - 1];
             list.groups.push(last_link);
-            return Ok(Self { list: index, last_link, thread: list.thread });
+            return Ok(Self {
+                list: index,
+                last_link,
+                thread: list.thread,
+            });
         }
     }
 }

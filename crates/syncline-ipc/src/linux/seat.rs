@@ -50,9 +50,13 @@ impl View {
         *self.local.bell.get_or_init(|| {
             let listeners = &self.layout().wakeups.listeners;
             // A free bell is claimed atomically, since processes often start together.
-            let free = listeners.iter().position(|n| n.compare_exchange(0, 1, SeqCst, SeqCst).is_ok());
+            let free = listeners
+                .iter()
+                .position(|n| n.compare_exchange(0, 1, SeqCst, SeqCst).is_ok());
             free.unwrap_or_else(|| {
-                let bell = (0..BELLS).min_by_key(|&bell| listeners[bell].load(SeqCst)).unwrap_or(0);
+                let bell = (0..BELLS)
+                    .min_by_key(|&bell| listeners[bell].load(SeqCst))
+                    .unwrap_or(0);
                 listeners[bell].fetch_add(1, SeqCst);
                 bell
             })
@@ -99,8 +103,15 @@ impl Seat {
             expected => {
                 // A process that is still sitting down has only set the first bell.
                 let own = &self.0[view.bell()].0;
-                let bell = if own.load(SeqCst) == expected { own } else { self.first() };
-                Occupant::Alive(Peer { address: bell.as_ptr().expose_provenance(), expected })
+                let bell = if own.load(SeqCst) == expected {
+                    own
+                } else {
+                    self.first()
+                };
+                Occupant::Alive(Peer {
+                    address: bell.as_ptr().expose_provenance(),
+                    expected,
+                })
             }
         }
     }
@@ -125,13 +136,22 @@ impl Tenancy {
         // other tenancy of this view has them listed.
         let enlisted = unsafe { Enlisted::new(bells) }?;
         let stamp = enlisted.thread | FUTEX_WAITERS;
-        if seat.first().compare_exchange(0, stamp, SeqCst, SeqCst).is_err() {
+        if seat
+            .first()
+            .compare_exchange(0, stamp, SeqCst, SeqCst)
+            .is_err()
+        {
             return Ok(None);
         }
         for bell in &bells[1..] {
             bell.store(stamp, SeqCst);
         }
-        Ok(Some(Self { _enlisted: enlisted, view: Arc::clone(view), index, stamp: Stamp(stamp) }))
+        Ok(Some(Self {
+            _enlisted: enlisted,
+            view: Arc::clone(view),
+            index,
+            stamp: Stamp(stamp),
+        }))
     }
 }
 

@@ -14,7 +14,9 @@ impl OsSignal {
     /// # Errors
     /// If the system has no room.
     pub fn new() -> Result<Self> {
-        eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).map(Self).during("create an eventfd")
+        eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+            .map(Self)
+            .during("create an eventfd")
     }
 
     /// Makes it readable.

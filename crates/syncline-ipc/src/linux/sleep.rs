@@ -54,7 +54,19 @@ impl Wakeups {
     fn clear_and_wake(&self) {
         let (word, all) = (&self.word, i32::MAX as u32);
         let (op, bit) = (WakeOp::AndN, ASLEEP as u16);
-        if futex::wake_op(word, Flags::empty(), all, 0, word, op, WakeOpCmp::Eq, bit, 0).is_err() {
+        if futex::wake_op(
+            word,
+            Flags::empty(),
+            all,
+            0,
+            word,
+            op,
+            WakeOpCmp::Eq,
+            bit,
+            0,
+        )
+        .is_err()
+        {
             // Some emulators lack the operation. This cannot fail on a mapped word.
             word.fetch_and(!ASLEEP, SeqCst);
             let _ = futex::wake(word, Flags::empty(), all);
@@ -133,7 +145,8 @@ impl Sleeper {
     }
 
     pub(crate) fn arm(&mut self, view: &Arc<View>) {
-        self.pages.push((Arc::clone(view), view.layout().wakeups.arm()));
+        self.pages
+            .push((Arc::clone(view), view.layout().wakeups.arm()));
     }
 
     /// Also wakes when this process, found in an armed page, ends.
@@ -145,25 +158,47 @@ impl Sleeper {
     pub(crate) fn sleep(&mut self, deadline: Option<Instant>) {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         // Callers look at the pages again whatever the outcome.
-        let _ = if *HAS_WAITV { self.sleep_on_all(left) } else { self.sleep_on_one(left) };
+        let _ = if *HAS_WAITV {
+            self.sleep_on_all(left)
+        } else {
+            self.sleep_on_one(left)
+        };
     }
 
     fn sleep_on_all(&self, left: Option<Duration>) -> rustix::io::Result<()> {
         let mut waits = [Wait::new(); MAX_WORDS];
         let alarm = (self.alarm.0.as_ptr(), self.alarm_seen, WaitFlags::PRIVATE);
-        let pages = self.pages.iter().map(|(view, seen)| (view.layout().wakeups.word.as_ptr(), *seen));
+        let pages = self
+            .pages
+            .iter()
+            .map(|(view, seen)| (view.layout().wakeups.word.as_ptr(), *seen));
         let peers = self.peers.iter();
-        let peers = peers.map(|peer| (ptr::with_exposed_provenance_mut(peer.address), peer.expected));
-        let shared = pages.chain(peers).map(|(word, seen)| (word, seen, WaitFlags::empty()));
+        let peers = peers.map(|peer| {
+            (
+                ptr::with_exposed_provenance_mut(peer.address),
+                peer.expected,
+            )
+        });
+        let shared = pages
+            .chain(peers)
+            .map(|(word, seen)| (word, seen, WaitFlags::empty()));
         let mut count = 0;
-        for (wait, (word, expected, flags)) in waits.iter_mut().zip([alarm].into_iter().chain(shared)) {
+        for (wait, (word, expected, flags)) in
+            waits.iter_mut().zip([alarm].into_iter().chain(shared))
+        {
             wait.uaddr = WaitPtr::new(word.cast());
             wait.val = expected.into();
             wait.flags = flags | WaitFlags::SIZE_U32;
             count += 1;
         }
         let until = left.map(|left| clock_gettime(ClockId::Monotonic) + timespec(left));
-        futex::waitv(&waits[..count], WaitvFlags::empty(), until.as_ref(), ClockId::Monotonic).map(drop)
+        futex::waitv(
+            &waits[..count],
+            WaitvFlags::empty(),
+            until.as_ref(),
+            ClockId::Monotonic,
+        )
+        .map(drop)
     }
 
     /// The alarm is not heard while asleep on a page: see `Alarm::interrupt`.
@@ -171,10 +206,18 @@ impl Sleeper {
         let check = (!self.peers.is_empty()).then_some(PEER_CHECK);
         let left = left.into_iter().chain(check).min().map(timespec);
         match self.pages.first() {
-            Some((view, seen)) if self.alarm.0.load(SeqCst) == self.alarm_seen => {
-                futex::wait(&view.layout().wakeups.word, Flags::empty(), *seen, left.as_ref())
-            }
-            _ => futex::wait(&self.alarm.0, Flags::PRIVATE, self.alarm_seen, left.as_ref()),
+            Some((view, seen)) if self.alarm.0.load(SeqCst) == self.alarm_seen => futex::wait(
+                &view.layout().wakeups.word,
+                Flags::empty(),
+                *seen,
+                left.as_ref(),
+            ),
+            _ => futex::wait(
+                &self.alarm.0,
+                Flags::PRIVATE,
+                self.alarm_seen,
+                left.as_ref(),
+            ),
         }
     }
 }

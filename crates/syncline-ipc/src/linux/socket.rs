@@ -12,8 +12,8 @@ use rustix::{
     event::{PollFd, PollFlags, poll},
     io::{Errno, retry_on_intr},
     net::{
-        self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
-        SendAncillaryMessage, SendFlags, SocketType, sockopt,
+        self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags,
+        SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketType, sockopt,
     },
 };
 
@@ -44,8 +44,16 @@ impl Handle {
     /// [`Invalid`] if anything else arrives, or the socket's error. `WouldBlock` means that nothing
     /// was read.
     pub fn receive(socket: BorrowedFd<'_>) -> Result<Self> {
-        let is_stream = sockopt::socket_type(socket).during("receive a handle")? == SocketType::STREAM;
-        let mut bytes = vec![0; if is_stream { HEADER_LEN } else { HEADER_LEN + Self::MAX_PAYLOAD + 1 }];
+        let is_stream =
+            sockopt::socket_type(socket).during("receive a handle")? == SocketType::STREAM;
+        let mut bytes = vec![
+            0;
+            if is_stream {
+                HEADER_LEN
+            } else {
+                HEADER_LEN + Self::MAX_PAYLOAD + 1
+            }
+        ];
         let mut objects = Vec::new();
         let mut filled = receive_some(socket, &mut bytes, &mut objects)?;
         let deadline = Instant::now() + PATIENCE;
@@ -79,7 +87,8 @@ pub(super) fn send(contents: &Contents, socket: BorrowedFd<'_>) -> Result<()> {
     control.push(SendAncillaryMessage::ScmRights(&fds));
     let bytes = [IoSlice::new(&contents.encoded)];
     let mut sent =
-        retry_on_intr(|| net::sendmsg(socket, &bytes, &mut control, SendFlags::NOSIGNAL)).during(ACTION)?;
+        retry_on_intr(|| net::sendmsg(socket, &bytes, &mut control, SendFlags::NOSIGNAL))
+            .during(ACTION)?;
     let deadline = Instant::now() + PATIENCE;
     while sent < contents.encoded.len() {
         if !is_ready(socket, PollFlags::OUT, deadline)? {
@@ -91,11 +100,16 @@ pub(super) fn send(contents: &Contents, socket: BorrowedFd<'_>) -> Result<()> {
     Ok(())
 }
 
-fn receive_some(socket: BorrowedFd<'_>, bytes: &mut [u8], objects: &mut Vec<OsObject>) -> Result<usize> {
+fn receive_some(
+    socket: BorrowedFd<'_>,
+    bytes: &mut [u8],
+    objects: &mut Vec<OsObject>,
+) -> Result<usize> {
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let mut bytes = [IoSliceMut::new(bytes)];
-    let received = retry_on_intr(|| net::recvmsg(socket, &mut bytes, &mut control, RecvFlags::CMSG_CLOEXEC));
+    let received =
+        retry_on_intr(|| net::recvmsg(socket, &mut bytes, &mut control, RecvFlags::CMSG_CLOEXEC));
     let received = received.during("receive a handle")?;
     for message in control.drain() {
         if let RecvAncillaryMessage::ScmRights(fds) = message {
@@ -113,7 +127,11 @@ fn receive_some(socket: BorrowedFd<'_>, bytes: &mut [u8], objects: &mut Vec<OsOb
 }
 
 /// Waits until the socket is ready or closed. Returns `false` at the deadline.
-pub(super) fn is_ready(socket: BorrowedFd<'_>, flags: PollFlags, deadline: Instant) -> Result<bool> {
+pub(super) fn is_ready(
+    socket: BorrowedFd<'_>,
+    flags: PollFlags,
+    deadline: Instant,
+) -> Result<bool> {
     let left = || timespec(deadline.saturating_duration_since(Instant::now()));
     let ready = retry_on_intr(|| poll(&mut [PollFd::new(&socket, flags)], Some(&left())));
     Ok(ready.during("wait for a socket")? > 0)

@@ -78,7 +78,13 @@ impl Layout {
         let label = self.label.get(..self.label_len.load(Relaxed) as usize);
         let label = label.ok_or(Invalid::Damaged("its label is longer than its page"))?;
         let label: Vec<u8> = label.iter().map(|cell| cell.load(Relaxed)).collect();
-        let [low, high] = self.id.each_ref().map(|half| u128::from(half.load(Relaxed)));
-        Ok((Id(high << 64 | low), String::from_utf8_lossy(&label).into_owned()))
+        let [low, high] = self
+            .id
+            .each_ref()
+            .map(|half| u128::from(half.load(Relaxed)));
+        Ok((
+            Id(high << 64 | low),
+            String::from_utf8_lossy(&label).into_owned(),
+        ))
     }
 }

@@ -56,7 +56,13 @@ impl Page {
 
     fn from_view(view: View) -> Result<Self> {
         let (id, label) = view.layout().identify()?;
-        Ok(Self { view: Arc::new(view), id, label, watch: OnceLock::new(), seated: Mutex::default() })
+        Ok(Self {
+            view: Arc::new(view),
+            id,
+            label,
+            watch: OnceLock::new(),
+            seated: Mutex::default(),
+        })
     }
 
     /// The same for every opening of this page.
@@ -158,7 +164,8 @@ impl Page {
     /// The callback shares its thread with other pages, so it must not block. It runs under no
     /// lock and may drop the page.
     pub fn on_change(&self, callback: impl Fn(State) + Send + Sync + 'static) {
-        self.watch.get_or_init(|| Watch::new(&self.view, Box::new(callback)));
+        self.watch
+            .get_or_init(|| Watch::new(&self.view, Box::new(callback)));
     }
 
     /// Has every change from now on reported to the [`on_change`](Self::on_change) callback.
@@ -186,6 +193,10 @@ impl Page {
     /// The latest promises about `semaphore` apart from the first `skip`, oldest first.
     pub fn promises(&self, semaphore: Id, skip: u64) -> impl Iterator<Item = Promise> {
         let ring = &self.view.layout().ring;
-        ring.read(if ring.belongs_to(semaphore) { skip } else { u64::MAX })
+        ring.read(if ring.belongs_to(semaphore) {
+            skip
+        } else {
+            u64::MAX
+        })
     }
 }

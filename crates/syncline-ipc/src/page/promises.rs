@@ -53,7 +53,10 @@ impl Ring {
             let number = before + 1;
             let entry = self.entry(number);
             // The entry was complete when `published` was read. A rewrite clears `number` first.
-            let promise = Promise { value: entry.value.load(SeqCst), count: entry.count.load(SeqCst) };
+            let promise = Promise {
+                value: entry.value.load(SeqCst),
+                count: entry.count.load(SeqCst),
+            };
             (entry.number.load(SeqCst) == number).then_some(promise)
         })
     }
@@ -69,8 +72,13 @@ pub struct Promiser {
 impl Promiser {
     pub(super) fn claim(view: &Arc<View>, semaphore: Id) -> Option<Self> {
         let owner = &view.layout().ring.semaphore;
-        owner.compare_exchange(0, semaphore.short(), SeqCst, SeqCst).ok()?;
-        Some(Self { view: Arc::clone(view), published: 0 })
+        owner
+            .compare_exchange(0, semaphore.short(), SeqCst, SeqCst)
+            .ok()?;
+        Some(Self {
+            view: Arc::clone(view),
+            published: 0,
+        })
     }
 
     /// Publishes a promise whose signal the driver has accepted, and wakes the page's sleepers.

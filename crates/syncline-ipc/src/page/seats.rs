@@ -32,7 +32,10 @@ impl Seated {
             if let Some(tenancy) = sys::Tenancy::begin(view, index)? {
                 view.seat.store(index, SeqCst);
                 view.wake();
-                return Ok(Self { view: Arc::clone(view), tenancy: Some(tenancy) });
+                return Ok(Self {
+                    view: Arc::clone(view),
+                    tenancy: Some(tenancy),
+                });
             }
         }
         Err(Error::Crowded(SEATS))
@@ -54,8 +57,13 @@ impl View {
     #[inline]
     fn other_seats(&self) -> impl Iterator<Item = &sys::Seat> {
         let (layout, own) = (self.layout(), self.seat.load(SeqCst));
-        let seats = layout.seats.iter().take(layout.seats_used.load(SeqCst) as usize);
-        seats.enumerate().filter_map(move |(index, seat)| (index != own).then_some(seat))
+        let seats = layout
+            .seats
+            .iter()
+            .take(layout.seats_used.load(SeqCst) as usize);
+        seats
+            .enumerate()
+            .filter_map(move |(index, seat)| (index != own).then_some(seat))
     }
 
     /// Returns the seat's process if it lives, and buries it if not.

@@ -8,7 +8,8 @@ use std::{
 
 use windows_sys::Win32::{
     Foundation::{
-        DUPLICATE_CLOSE_SOURCE, DUPLICATE_SAME_ACCESS, DuplicateHandle, GetHandleInformation, HANDLE,
+        DUPLICATE_CLOSE_SOURCE, DUPLICATE_SAME_ACCESS, DuplicateHandle, GetHandleInformation,
+        HANDLE,
     },
     System::Threading::GetCurrentProcess,
 };
@@ -49,7 +50,17 @@ fn this_process() -> HANDLE {
 fn duplicate(from: HANDLE, value: Value, to: HANDLE) -> io::Result<Value> {
     let mut copy = ptr::null_mut();
     // SAFETY: `copy` is writable and nothing is closed. A bad handle only makes the call fail.
-    succeeded(unsafe { DuplicateHandle(from, value.raw(), to, &mut copy, 0, 0, DUPLICATE_SAME_ACCESS) })?;
+    succeeded(unsafe {
+        DuplicateHandle(
+            from,
+            value.raw(),
+            to,
+            &mut copy,
+            0,
+            0,
+            DUPLICATE_SAME_ACCESS,
+        )
+    })?;
     Ok(Value::of(copy))
 }
 
@@ -63,10 +74,19 @@ pub(super) fn split(bytes: &[u8]) -> Result<(&[u8], Vec<Value>)> {
     let header = Header::parse(bytes)?;
     check_length(bytes.len(), header.encoded_len() + 8 * header.objects)?;
     let (encoded, values) = bytes.split_at(header.encoded_len());
-    let values: Vec<_> = values.as_chunks().0.iter().map(|&value| Value(u64::from_le_bytes(value))).collect();
+    let values: Vec<_> = values
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&value| Value(u64::from_le_bytes(value)))
+        .collect();
     // Real handles are small positive multiples of 4. Negative ones stand for the caller itself.
-    let is_real = |value: &Value| (1..1 << 31).contains(&value.0) && value.0 % 4 == 0;
-    if !values.iter().enumerate().all(|(index, value)| is_real(value) && !values[..index].contains(value)) {
+    let is_real = |value: &Value| (1..1 << 31).contains(&value.0) && value.0.is_multiple_of(4);
+    if !values
+        .iter()
+        .enumerate()
+        .all(|(index, value)| is_real(value) && !values[..index].contains(value))
+    {
         return Err(Invalid::Damaged("it lists an impossible OS handle").into());
     }
     Ok((encoded, values))
@@ -87,7 +107,17 @@ impl Handle {
                     for value in values {
                         let (no_process, no_copy) = (ptr::null_mut(), ptr::null_mut());
                         // SAFETY: this closes a handle made above, of which nobody has been told.
-                        unsafe { DuplicateHandle(process, value.raw(), no_process, no_copy, 0, 0, DUPLICATE_CLOSE_SOURCE) };
+                        unsafe {
+                            DuplicateHandle(
+                                process,
+                                value.raw(),
+                                no_process,
+                                no_copy,
+                                0,
+                                0,
+                                DUPLICATE_CLOSE_SOURCE,
+                            )
+                        };
                     }
                     return Err(error).during("duplicate a handle into another process");
                 }
@@ -107,11 +137,14 @@ impl Handle {
     pub unsafe fn from_duplicated(bytes: &[u8]) -> Result<Self> {
         let (encoded, values) = split(bytes)?;
         // SAFETY: the flags are writable. A bad handle only makes the call fail.
-        if values.iter().any(|value| unsafe { GetHandleInformation(value.raw(), &mut 0) } == 0) {
+        let is_open = |value: &Value| unsafe { GetHandleInformation(value.raw(), &mut 0) != 0 };
+        if !values.iter().all(is_open) {
             return Err(Invalid::Damaged("it lists an OS handle that this process lacks").into());
         }
         // SAFETY: the handles are open and distinct, and the caller says that they have no owner.
-        let objects = values.iter().map(|value| unsafe { OsObject::from_raw_handle(value.raw()) });
+        let objects = values
+            .iter()
+            .map(|value| unsafe { OsObject::from_raw_handle(value.raw()) });
         Self::from_parts(encoded, objects.collect())
     }
 }

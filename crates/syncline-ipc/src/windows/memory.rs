@@ -26,7 +26,16 @@ pub(super) fn create_section(size: usize, name: Option<&[u16]>) -> io::Result<Os
     let name = name.map_or(ptr::null(), <[u16]>::as_ptr);
     names::for_this_user(FILE_MAP_ALL_ACCESS, |attributes| {
         // SAFETY: the attributes and the name are valid, and the call returns a new handle.
-        unsafe { owned(CreateFileMappingW(INVALID_HANDLE_VALUE, attributes, PAGE_READWRITE, high, low, name)) }
+        unsafe {
+            owned(CreateFileMappingW(
+                INVALID_HANDLE_VALUE,
+                attributes,
+                PAGE_READWRITE,
+                high,
+                low,
+                name,
+            ))
+        }
     })
 }
 
@@ -77,7 +86,9 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        let view = MEMORY_MAPPED_VIEW_ADDRESS { Value: self.0.as_ptr().cast() };
+        let view = MEMORY_MAPPED_VIEW_ADDRESS {
+            Value: self.0.as_ptr().cast(),
+        };
         // SAFETY: the view is ours, and every reference into it borrows from `self`.
         if let Err(error) = succeeded(unsafe { UnmapViewOfFile(view) }) {
             log::error!("cannot unmap shared memory: {error}");

@@ -23,7 +23,9 @@ pub use signal::OsSignal;
 pub(crate) use sleep::{Alarm, Sleeper, Wakeups};
 use windows_sys::{
     Win32::{
-        Foundation::{HANDLE, HANDLE_FLAG_INHERIT, SetHandleInformation, WAIT_OBJECT_0, WIN32_ERROR},
+        Foundation::{
+            HANDLE, HANDLE_FLAG_INHERIT, SetHandleInformation, WAIT_OBJECT_0, WIN32_ERROR,
+        },
         Security::Cryptography::{BCRYPT_USE_SYSTEM_PREFERRED_RNG, BCryptGenRandom},
         System::Threading::WaitForSingleObject,
     },
@@ -40,7 +42,9 @@ pub(crate) fn fill_random(bytes: &mut [u8; 16]) -> io::Result<()> {
     // SAFETY: the buffer has the given length, and with this flag there is no algorithm handle.
     match unsafe { BCryptGenRandom(ptr::null_mut(), bytes.as_mut_ptr(), 16, flags) } {
         0.. => Ok(()),
-        status => Err(io::Error::other(format!("BCryptGenRandom returned {status:#x}"))),
+        status => Err(io::Error::other(format!(
+            "BCryptGenRandom returned {status:#x}"
+        ))),
     }
 }
 
@@ -53,7 +57,11 @@ pub(crate) fn forbid_inheriting(object: &OsObject) -> io::Result<()> {
 pub(crate) fn adopt_lasting_thread() {}
 
 fn succeeded(result: BOOL) -> io::Result<()> {
-    if result == 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    if result == 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 /// # Safety

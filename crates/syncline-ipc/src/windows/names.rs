@@ -19,7 +19,9 @@ type Buffer = [u64; 16];
 
 /// A name in this session's namespace, ending in a zero.
 pub(super) fn name(what: &str, id: impl Display) -> Vec<u16> {
-    format!("Local\\syncline-{what}-{id}\0").encode_utf16().collect()
+    format!("Local\\syncline-{what}-{id}\0")
+        .encode_utf16()
+        .collect()
 }
 
 /// Calls `create` with attributes that grant `access` to this user alone and forbid inheriting.
@@ -31,14 +33,27 @@ pub(super) fn for_this_user<T>(
     let mut token = ptr::null_mut();
     // SAFETY: on success the call stores a new handle.
     let token = unsafe {
-        succeeded(OpenProcessToken(GetCurrentProcess(), TOKEN_QUERY, &mut token))?;
+        succeeded(OpenProcessToken(
+            GetCurrentProcess(),
+            TOKEN_QUERY,
+            &mut token,
+        ))?;
         owned(token)?
     };
     let (mut user, mut acl) = (Buffer::default(), Buffer::default());
-    let (user, acl) = (user.as_mut_ptr().cast::<c_void>(), acl.as_mut_ptr().cast::<ACL>());
+    let (user, acl) = (
+        user.as_mut_ptr().cast::<c_void>(),
+        acl.as_mut_ptr().cast::<ACL>(),
+    );
     // SAFETY: the buffer has the given size, and on success starts with a `TOKEN_USER`.
     let sid = unsafe {
-        succeeded(GetTokenInformation(token.as_raw_handle(), TokenUser, user, SIZE, &mut 0))?;
+        succeeded(GetTokenInformation(
+            token.as_raw_handle(),
+            TokenUser,
+            user,
+            SIZE,
+            &mut 0,
+        ))?;
         (*user.cast::<TOKEN_USER>()).User.Sid
     };
     let mut descriptor = SECURITY_DESCRIPTOR::default();
@@ -47,7 +62,10 @@ pub(super) fn for_this_user<T>(
     unsafe {
         succeeded(InitializeAcl(acl, SIZE, ACL_REVISION))?;
         succeeded(AddAccessAllowedAce(acl, ACL_REVISION, access, sid))?;
-        succeeded(InitializeSecurityDescriptor(descriptor, SECURITY_DESCRIPTOR_REVISION))?;
+        succeeded(InitializeSecurityDescriptor(
+            descriptor,
+            SECURITY_DESCRIPTOR_REVISION,
+        ))?;
         succeeded(SetSecurityDescriptorDacl(descriptor, 1, acl, 0))?;
     }
     create(&SECURITY_ATTRIBUTES {

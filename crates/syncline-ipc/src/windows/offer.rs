@@ -60,7 +60,10 @@ fn read(cells: &[AtomicU8]) -> Vec<u8> {
 }
 
 fn write(cells: &[AtomicU8], bytes: &[u8]) {
-    cells.iter().zip(bytes).for_each(|(cell, &byte)| cell.store(byte, SeqCst));
+    cells
+        .iter()
+        .zip(bytes)
+        .for_each(|(cell, &byte)| cell.store(byte, SeqCst));
 }
 
 /// Keeps a token valid.
@@ -77,18 +80,29 @@ pub(crate) struct Offer {
 impl Offer {
     pub(crate) fn new(contents: &Arc<Contents>) -> Result<Self> {
         const ACTION: &str = "offer a handle to holders of its token";
-        let token = Token { place: Id::random()?, key: Id::random()? };
+        let token = Token {
+            place: Id::random()?,
+            key: Id::random()?,
+        };
         let name = names::name("token", token.place);
         let section = create_section(size_of::<Layout>(), Some(&name)).during(ACTION)?;
         let notice = Notice::map(&section)?;
-        let values = contents.objects.iter().map(|object| Value::of(object.as_raw_handle()));
+        let values = contents
+            .objects
+            .iter()
+            .map(|object| Value::of(object.as_raw_handle()));
         let bytes = duplicate::join(&contents.encoded, values);
         let layout = notice.layout();
         write(&layout.key, &token.key.to_bytes());
         write(&layout.bytes, &bytes);
         layout.len.store(bytes.len() as u32, SeqCst);
         layout.process.store(Stamp::own().during(ACTION)?.0, SeqCst);
-        Ok(Self { token, notice, _section: section, _contents: Arc::clone(contents) })
+        Ok(Self {
+            token,
+            notice,
+            _section: section,
+            _contents: Arc::clone(contents),
+        })
     }
 
     pub(crate) fn token(&self) -> Token {
@@ -106,7 +120,13 @@ pub(crate) fn fetch(token: Token) -> Result<Handle> {
     const ACTION: &str = "fetch a token's handle";
     let name = names::name("token", token.place);
     // SAFETY: the name ends in a zero, and the call returns a new handle.
-    let section = match unsafe { owned(OpenFileMappingW(FILE_MAP_READ | FILE_MAP_WRITE, 0, name.as_ptr())) } {
+    let section = match unsafe {
+        owned(OpenFileMappingW(
+            FILE_MAP_READ | FILE_MAP_WRITE,
+            0,
+            name.as_ptr(),
+        ))
+    } {
         Err(error) if is(&error, ERROR_FILE_NOT_FOUND) || is(&error, ERROR_INVALID_HANDLE) => {
             return Err(Invalid::Stale.into());
         }
@@ -119,13 +139,19 @@ pub(crate) fn fetch(token: Token) -> Result<Handle> {
     if stamp.0 == 0 || read(&layout.key) != token.key.to_bytes() {
         return Err(Invalid::Stale.into());
     }
-    let bytes = read(layout.bytes.get(..layout.len.load(SeqCst) as usize).ok_or(Invalid::TooLong)?);
+    let bytes = read(
+        layout
+            .bytes
+            .get(..layout.len.load(SeqCst) as usize)
+            .ok_or(Invalid::TooLong)?,
+    );
     let (encoded, values) = duplicate::split(&bytes)?;
     let process = match stamp.open(PROCESS_DUP_HANDLE) {
         Err(error) if is(&error, ERROR_ACCESS_DENIED) => return Err(Invalid::OtherUser.into()),
         result => result.during(ACTION)?.ok_or(Invalid::Stale)?,
     };
-    let objects: std::io::Result<Vec<_>> = values.iter().map(|value| value.pull(&process)).collect();
+    let objects: std::io::Result<Vec<_>> =
+        values.iter().map(|value| value.pull(&process)).collect();
     // If the offer was withdrawn meanwhile, the values may have come to mean other objects.
     if layout.process.load(SeqCst) != stamp.0 || (objects.is_err() && is_signalled(&process)) {
         return Err(Invalid::Stale.into());

@@ -26,13 +26,18 @@ impl Stamp {
     fn of(process: HANDLE, id: u32) -> io::Result<Self> {
         let [mut created, mut exited, mut kernel, mut user] = [FILETIME::default(); 4];
         // SAFETY: the four times are writable. A bad handle only makes the call fail.
-        succeeded(unsafe { GetProcessTimes(process, &mut created, &mut exited, &mut kernel, &mut user) })?;
+        succeeded(unsafe {
+            GetProcessTimes(process, &mut created, &mut exited, &mut kernel, &mut user)
+        })?;
         Ok(Self(u64::from(created.dwLowDateTime) << 32 | u64::from(id)))
     }
 
     /// Opens the process for waiting and for `access`. Returns `None` if it has ended.
     pub(super) fn open(self, access: PROCESS_ACCESS_RIGHTS) -> io::Result<Option<OsObject>> {
-        let (id, access) = (self.0 as u32, access | PROCESS_SYNCHRONIZE | PROCESS_QUERY_LIMITED_INFORMATION);
+        let (id, access) = (
+            self.0 as u32,
+            access | PROCESS_SYNCHRONIZE | PROCESS_QUERY_LIMITED_INFORMATION,
+        );
         // SAFETY: the call returns a new handle.
         let process = match unsafe { owned(OpenProcess(access, 0, id)) } {
             Err(error) if is(&error, ERROR_INVALID_PARAMETER) => return Ok(None),

@@ -61,12 +61,22 @@ impl Seat {
         };
         let mut last = lock(&view.local.last_peer);
         *last = match last.take() {
-            Some(Peer { stamp: known, process: Some(process) }) if known == stamp => {
-                (!is_signalled(&process)).then_some(Peer { stamp, process: Some(process) })
-            }
+            Some(Peer {
+                stamp: known,
+                process: Some(process),
+            }) if known == stamp => (!is_signalled(&process)).then_some(Peer {
+                stamp,
+                process: Some(process),
+            }),
             _ => match stamp.open(0) {
-                Ok(process) => process.map(|process| Peer { stamp, process: Some(Arc::new(process)) }),
-                Err(_) => Some(Peer { stamp, process: None }),
+                Ok(process) => process.map(|process| Peer {
+                    stamp,
+                    process: Some(Arc::new(process)),
+                }),
+                Err(_) => Some(Peer {
+                    stamp,
+                    process: None,
+                }),
             },
         };
         last.clone().map_or(Occupant::Dead(stamp), Occupant::Alive)
@@ -85,8 +95,14 @@ impl Tenancy {
     /// Returns `None` if another process took the seat first.
     pub(crate) fn begin(view: &Arc<View>, index: usize) -> Result<Option<Self>> {
         let stamp = Stamp::own().during("identify this process")?;
-        let taken = view.layout().seats[index].stamp.compare_exchange(0, stamp.0, SeqCst, SeqCst);
-        Ok(taken.is_ok().then(|| Self { view: Arc::clone(view), index, stamp }))
+        let taken = view.layout().seats[index]
+            .stamp
+            .compare_exchange(0, stamp.0, SeqCst, SeqCst);
+        Ok(taken.is_ok().then(|| Self {
+            view: Arc::clone(view),
+            index,
+            stamp,
+        }))
     }
 }
 

@@ -19,7 +19,9 @@ impl OsSignal {
     /// If the system has no room.
     pub fn new() -> Result<Self> {
         // SAFETY: attributes and name are optional, and the call returns a new handle.
-        unsafe { owned(CreateEventW(ptr::null(), 1, 0, ptr::null())) }.map(Self).during("create an event")
+        unsafe { owned(CreateEventW(ptr::null(), 1, 0, ptr::null())) }
+            .map(Self)
+            .during("create an event")
     }
 
     /// Makes it signalled.

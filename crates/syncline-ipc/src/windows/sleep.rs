@@ -17,9 +17,9 @@ use std::{
 use windows_sys::Win32::{
     Foundation::{ERROR_FILE_NOT_FOUND, HANDLE},
     System::Threading::{
-        CREATE_WAITABLE_TIMER_HIGH_RESOLUTION, CreateEventW, CreateWaitableTimerExW, EVENT_ALL_ACCESS,
-        EVENT_MODIFY_STATE, INFINITE, OpenEventW, SetEvent, SetWaitableTimer, TIMER_ALL_ACCESS,
-        WaitForMultipleObjects,
+        CREATE_WAITABLE_TIMER_HIGH_RESOLUTION, CreateEventW, CreateWaitableTimerExW,
+        EVENT_ALL_ACCESS, EVENT_MODIFY_STATE, INFINITE, OpenEventW, SetEvent, SetWaitableTimer,
+        TIMER_ALL_ACCESS, WaitForMultipleObjects,
     },
 };
 
@@ -70,7 +70,9 @@ impl Wakeups {
             Ok(event) => set(&event),
             // The sleeper's process has ended.
             Err(error) if is(&error, ERROR_FILE_NOT_FOUND) => Self::vacate(place, number),
-            Err(error) => log::debug!("cannot wake a process that waits for a shared event: {error}"),
+            Err(error) => {
+                log::debug!("cannot wake a process that waits for a shared event: {error}")
+            }
         }
     }
 
@@ -123,7 +125,14 @@ impl Sleeper {
             unsafe { owned(CreateEventW(attributes, 0, 0, name.as_ptr())) }
         });
         // SAFETY: attributes and name are optional, and the call returns a new handle.
-        let timer = |flags| unsafe { owned(CreateWaitableTimerExW(ptr::null(), ptr::null(), flags, TIMER_ALL_ACCESS)) };
+        let timer = |flags| unsafe {
+            owned(CreateWaitableTimerExW(
+                ptr::null(),
+                ptr::null(),
+                flags,
+                TIMER_ALL_ACCESS,
+            ))
+        };
         // Windows before 10 version 1803 refuses the flag.
         let timer = timer(CREATE_WAITABLE_TIMER_HIGH_RESOLUTION).or_else(|_| timer(0));
         Ok(Self {
@@ -155,7 +164,10 @@ impl Sleeper {
     }
 
     pub(crate) fn arm(&mut self, view: &Arc<View>) {
-        self.pages.push((Arc::clone(view), view.layout().wakeups.take_place(self.number)));
+        self.pages.push((
+            Arc::clone(view),
+            view.layout().wakeups.take_place(self.number),
+        ));
     }
 
     /// Also wakes when this process ends.
@@ -168,18 +180,30 @@ impl Sleeper {
     /// Sleeps until anything armed happens, or the deadline. It may return early.
     pub(crate) fn sleep(&mut self, deadline: Option<Instant>) {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        let check = self.pages.iter().any(|(_, place)| place.is_none()).then_some(CROWDED_CHECK);
+        let check = self
+            .pages
+            .iter()
+            .any(|(_, place)| place.is_none())
+            .then_some(CROWDED_CHECK);
         let left = left.into_iter().chain(check).min();
 
-        let timer = left.is_some_and(|left| self.start_timer(left)).then_some(&self.timer);
+        let timer = left
+            .is_some_and(|left| self.start_timer(left))
+            .then_some(&self.timer);
         let millis = match (left, timer) {
-            (Some(left), None) => left.as_millis().saturating_add(1).min((INFINITE - 1).into()) as u32,
+            (Some(left), None) => left
+                .as_millis()
+                .saturating_add(1)
+                .min((INFINITE - 1).into()) as u32,
             _ => INFINITE,
         };
         let processes = self.peers.iter().filter_map(|peer| peer.process.as_deref());
         let mut handles: [HANDLE; MAX_OBJECTS] = [ptr::null_mut(); MAX_OBJECTS];
         let mut count = 0;
-        for (handle, object) in handles.iter_mut().zip([&*self.alarm.0].into_iter().chain(timer).chain(processes)) {
+        for (handle, object) in handles
+            .iter_mut()
+            .zip([&*self.alarm.0].into_iter().chain(timer).chain(processes))
+        {
             *handle = object.as_raw_handle();
             count += 1;
         }
@@ -190,7 +214,11 @@ impl Sleeper {
 
     fn start_timer(&self, left: Duration) -> bool {
         // Negative means relative, in units of 100 ns. A sleep may end early, so a day is enough.
-        let due = -(left.min(Duration::from_secs(86_400)).as_nanos().div_ceil(100).max(1) as i64);
+        let due = -(left
+            .min(Duration::from_secs(86_400))
+            .as_nanos()
+            .div_ceil(100)
+            .max(1) as i64);
         // SAFETY: the timer is open, and there is no completion routine.
         unsafe { SetWaitableTimer(self.timer.as_raw_handle(), &due, 0, None, ptr::null(), 0) != 0 }
     }
