@@ -6,7 +6,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Once;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 
@@ -48,18 +48,20 @@ impl Apt {
 
     /// Keeps apt's state in `dir`, and refreshes the package lists once per run.
     pub(crate) fn open(dir: PathBuf) -> Result<Self> {
-        static UPDATE: Once = Once::new();
+        static UPDATED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
         fs::create_dir_all(dir.join("lists/partial"))?;
         fs::create_dir_all(dir.join("cache/archives/partial"))?;
         fs::write(dir.join("apt.conf"), CONFIG)?;
         let apt = Self { dir };
-        UPDATE.call_once(|| {
+        let mut updated = UPDATED.lock().unwrap_or_else(PoisonError::into_inner);
+        if !updated.contains(&apt.dir) {
+            updated.push(apt.dir.clone());
             // One broken source fails the update, yet the other sources' lists arrive.
             if let Err(error) = process::run(apt.command("apt-get").arg("update")) {
                 eprintln!("warning: {error:#}; going on with the lists that arrived");
             }
-        });
+        }
         Ok(apt)
     }
 

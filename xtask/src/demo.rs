@@ -15,7 +15,8 @@ const EXAMPLES: [&str; 3] = ["gpu_and_cpu", "two_queues", "two_devices"];
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let tools = Tools::open()?;
-    let mut env = tools.env()?;
+    let mut env = Env::default();
+    tools.add_to(&mut env)?;
     let driver = options.drivers()[0];
     if let Err(error) = vulkan::select_driver(&tools, driver, &mut env) {
         if options.driver.is_some() {

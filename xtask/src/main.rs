@@ -4,6 +4,8 @@ mod apt;
 mod cargo;
 mod cli;
 mod demo;
+#[cfg(target_os = "linux")]
+mod linux;
 mod output;
 mod process;
 mod setup;

@@ -8,23 +8,30 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-/// Variables to add to a child's environment.
+/// Changes to a child's environment. `None` removes a variable.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Env(BTreeMap<&'static str, OsString>);
+pub(crate) struct Env(BTreeMap<&'static str, Option<OsString>>);
 
 impl Env {
     pub(crate) fn set(&mut self, name: &'static str, value: impl AsRef<OsStr>) {
-        self.0.insert(name, value.as_ref().to_owned());
+        self.0.insert(name, Some(value.as_ref().to_owned()));
+    }
+
+    pub(crate) fn remove(&mut self, name: &'static str) {
+        self.0.insert(name, None);
+    }
+
+    /// The value that a child would see.
+    pub(crate) fn get(&self, name: &str) -> Option<OsString> {
+        self.0
+            .get(name)
+            .cloned()
+            .unwrap_or_else(|| env::var_os(name))
     }
 
     /// Puts `paths` at the front of the search path `name`.
     pub(crate) fn prepend(&mut self, name: &'static str, paths: &[PathBuf]) -> Result<()> {
-        let old = self
-            .0
-            .get(name)
-            .cloned()
-            .or_else(|| env::var_os(name))
-            .unwrap_or_default();
+        let old = self.get(name).unwrap_or_default();
         let old = env::split_paths(&old).filter(|path| !path.as_os_str().is_empty());
         self.set(name, env::join_paths(paths.iter().cloned().chain(old))?);
         Ok(())
@@ -32,7 +39,12 @@ impl Env {
 
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.envs(&self.0);
+        for (name, value) in &self.0 {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
         command
     }
 }

@@ -1,12 +1,14 @@
 //! The environment that tests run in, and `cargo xtask run`.
 
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result};
 
 use crate::cargo::{self, Artifact, Kind};
-use crate::cli::{Driver, Options};
+use crate::cli::{Driver, Options, Target};
+#[cfg(target_os = "linux")]
+use crate::linux::{cross, display, server::Server, wine::Wine};
 use crate::process::{Env, cannot_start};
 use crate::tools::Tools;
 use crate::vulkan;
@@ -15,19 +17,70 @@ use crate::vulkan;
 #[derive(Debug)]
 pub(crate) struct Setup {
     tools: Tools,
+    target: Target,
     pub(crate) env: Env,
     /// What could not be had, and why.
     pub(crate) missing: Vec<String>,
+    /// Declared before the X server, so that it stops first.
+    #[cfg(target_os = "linux")]
+    wine: Option<Wine>,
+    #[cfg(target_os = "linux")]
+    servers: Vec<Server>,
 }
 
 impl Setup {
-    pub(crate) fn new() -> Result<Self> {
+    /// Provides what it takes to build for `target`.
+    pub(crate) fn new(target: Target) -> Result<Self> {
         let tools = Tools::open()?;
+        let mut env = Env::default();
+        tools.add_to(&mut env)?;
+        if target == Target::Wine {
+            #[cfg(target_os = "linux")]
+            cross::select_toolchain(&tools, &mut env)?;
+            anyhow::ensure!(cfg!(target_os = "linux"), "`--target windows` needs Linux");
+        }
         Ok(Self {
-            env: tools.env()?,
             tools,
+            target,
+            env,
             missing: Vec::new(),
+            #[cfg(target_os = "linux")]
+            wine: None,
+            #[cfg(target_os = "linux")]
+            servers: Vec::new(),
         })
+    }
+
+    /// Starts the window systems and Wine, which run until `self` is dropped.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn start_servers(&mut self, options: &Options) -> Result<()> {
+        // A real GPU presents to the user's own window system.
+        let headless = options.driver != Some(Driver::System);
+        if headless {
+            self.env.remove("DISPLAY");
+            self.env.remove("WAYLAND_DISPLAY");
+            match display::start_x11(&self.tools, &mut self.env) {
+                Ok(server) => self.servers.push(server),
+                Err(error) => self.do_without("X11", &error),
+            }
+        }
+        if self.target == Target::Wine {
+            self.wine = Some(Wine::start(&self.tools, &mut self.env)?);
+        } else if headless {
+            match display::start_wayland(&self.tools, &mut self.env) {
+                Ok(server) => self.servers.push(server),
+                Err(error) => self.do_without("Wayland", &error),
+            }
+            if let Err(error) = display::select_opengl(&self.tools, &mut self.env) {
+                self.do_without("OpenGL", &error);
+            }
+        }
+        Ok(())
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub(crate) fn start_servers(&mut self, _: &Options) -> Result<()> {
+        Ok(())
     }
 
     /// Records that the run goes on without something.
@@ -43,6 +96,13 @@ impl Setup {
     pub(crate) fn driver_env(&mut self, driver: Driver, built: &[Artifact]) -> Result<Env> {
         let mut env = self.env.clone();
         vulkan::select_driver(&self.tools, driver, &mut env)?;
+        let name = if self.target == Target::Wine {
+            "wine"
+        } else {
+            driver.name()
+        };
+        env.set("SYNCLINE_TEST_DRIVER", name);
+        // Wine hands Vulkan calls to the host's loader, so the layers are always the host's.
         if driver == Driver::TestLayer {
             let library = find_test_layer(built).or_else(|_| build_test_layer())?;
             vulkan::enable_test_layer(&library, &mut env)?;
@@ -52,13 +112,30 @@ impl Setup {
         }
         Ok(env)
     }
+
+    /// A command that runs `program`, through Wine if it is for Windows.
+    pub(crate) fn command(&self, env: &Env, program: &Path) -> Command {
+        #[cfg(target_os = "linux")]
+        if let Some(wine) = self
+            .wine
+            .as_ref()
+            .filter(|_| program.extension() == Some("exe".as_ref()))
+        {
+            let mut command = env.command(&wine.program);
+            command.arg(program);
+            return command;
+        }
+        env.command(program)
+    }
 }
 
 fn find_test_layer(built: &[Artifact]) -> Result<PathBuf> {
-    let is_layer = |a: &&Artifact| a.kind == Kind::SharedLibrary && a.name == "syncline_test_layer";
-    Ok(built
-        .iter()
-        .find(is_layer)
+    let layer = built.iter().find(|artifact| {
+        artifact.kind == Kind::SharedLibrary
+            && artifact.name == "syncline_test_layer"
+            && artifact.file.extension() == Some(std::env::consts::DLL_EXTENSION.as_ref())
+    });
+    Ok(layer
         .context("Cargo did not build the test layer")?
         .file
         .clone())
@@ -73,10 +150,11 @@ pub(crate) fn build_test_layer() -> Result<PathBuf> {
 
 /// `cargo xtask run`.
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    let mut setup = Setup::new()?;
+    let mut setup = Setup::new(options.target)?;
+    setup.start_servers(options)?;
     let env = setup.driver_env(options.drivers()[0], &[])?;
     let (program, args) = options.rest.split_first().context("there is no command")?;
-    let mut command = env.command(program);
+    let mut command = setup.command(&env, program.as_ref());
     let status = command
         .args(args)
         .status()

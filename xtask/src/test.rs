@@ -77,7 +77,7 @@ fn parse_skips(text: &str) -> BTreeMap<String, String> {
 }
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    let mut setup = Setup::new()?;
+    let mut setup = Setup::new(options.target)?;
     // One selection of packages for the build and the doctests, so one set of features.
     let packages: Vec<_> = options
         .packages
@@ -95,6 +95,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
 
+    setup.start_servers(options)?;
     let mut drivers: Vec<(Driver, Env)> = Vec::new();
     for driver in options.drivers() {
         match setup.driver_env(driver, &built) {
@@ -108,7 +109,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             .filter(|artifact| Runs::of(artifact) == runs);
         selected
             .map(|artifact| {
-                let mut command = env.command(&artifact.file);
+                let mut command = setup.command(env, &artifact.file);
                 command
                     .args(&options.rest)
                     .current_dir(&artifact.package_dir);

@@ -46,7 +46,10 @@ pub(crate) struct Tools {
 
 impl Tools {
     pub(crate) fn open() -> Result<Self> {
-        let dir = cargo::target_dir().join("tools");
+        Self::at(cargo::target_dir().join("tools"))
+    }
+
+    pub(crate) fn at(dir: PathBuf) -> Result<Self> {
         fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
         // On Windows a canonical path has a prefix that not every program accepts.
         Ok(Self {
@@ -67,37 +70,31 @@ impl Tools {
         self.path("root")
     }
 
-    /// An environment in which the fetched libraries and programs are found.
-    pub(crate) fn env(&self) -> Result<Env> {
-        let mut env = Env::default();
+    /// Lets a child find the fetched libraries and programs.
+    pub(crate) fn add_to(&self, env: &mut Env) -> Result<()> {
         if cfg!(target_os = "linux") {
             let root = self.root();
             let libraries = [root.join("usr").join(multiarch()), root.join(multiarch())];
             env.prepend("LD_LIBRARY_PATH", &libraries)?;
             env.prepend("PATH", &[root.join("usr/bin")])?;
         }
-        Ok(env)
+        Ok(())
     }
 
-    /// Keeps other runs from changing the folder until the result is dropped.
-    pub(crate) fn lock(&self) -> Result<File> {
-        let file = File::create(self.path("lock"))?;
-        #[cfg(target_os = "linux")]
-        {
-            use rustix::fs::{FlockOperation, flock};
-            if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
-                eprintln!(
-                    "Waiting for another run to finish with {}",
-                    self.dir.display()
-                );
-                flock(&file, FlockOperation::LockExclusive)?;
-            }
+    /// Returns the file `name`, which `make` writes, to the path it is given, the first time.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn make_once(
+        &self,
+        name: &str,
+        make: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<PathBuf> {
+        let (file, partial) = (self.path(name), self.path("partial"));
+        if !file.exists() {
+            let _lock = lock(&self.dir)?;
+            make(&partial).with_context(|| format!("cannot make {}", file.display()))?;
+            fs::rename(partial, &file)?;
         }
         Ok(file)
-    }
-
-    pub(crate) fn apt(&self) -> Result<Apt> {
-        Apt::open(self.path("apt"))
     }
 
     /// Returns the main file of `need`: the system's if it has one, or else a fetched one.
@@ -109,32 +106,33 @@ impl Tools {
             let release = fs::read_to_string("/etc/os-release").unwrap_or_default();
             bail!("{} is not installed: {}", need.name, advice(need, &release));
         }
-        self.fetch(need)
-            .with_context(|| format!("cannot fetch {}", need.name))?;
+        self.fetch(need.name, &need.debian)?;
         let file = find(&self.root(), need.files);
         file.with_context(|| format!("{} is not in {}", need.name, need.debian.names().join(", ")))
     }
 
-    fn fetch(&self, need: &Need) -> Result<()> {
+    /// Unpacks under the root those of `packages` that the system lacks, the first time.
+    pub(crate) fn fetch(&self, name: &str, packages: &Packages) -> Result<()> {
         // Each mark is written after the work that it stands for, so a run that is cut short
         // leaves nothing that looks whole.
         let (provided, unpacked) = (self.path("provided"), self.path("unpacked"));
-        let mark = provided.join(need.debian.names().join(","));
+        let mark = provided.join(packages.names().join(","));
         if mark.exists() {
             return Ok(());
         }
-        let _lock = self.lock()?;
+        let _lock = lock(&self.dir)?;
         if mark.exists() {
             return Ok(());
         }
-        eprintln!("Fetching {} into {}", need.name, self.dir.display());
-        let apt = self.apt()?;
-        let mut packages = match need.debian {
-            Packages::WithDependencies(names) => apt.missing(names)?,
+        eprintln!("Fetching {name} into {}", self.dir.display());
+        let failed = || format!("cannot fetch {name}");
+        let apt = Apt::open(self.path("apt")).with_context(failed)?;
+        let mut packages = match *packages {
+            Packages::WithDependencies(names) => apt.missing(names).with_context(failed)?,
             Packages::Alone(name) => vec![name.to_owned()],
         };
         packages.retain(|name| !unpacked.join(name).exists());
-        apt.unpack(&packages, &self.root())?;
+        apt.unpack(&packages, &self.root()).with_context(failed)?;
         self.relocate_manifests()?;
         fs::create_dir_all(&unpacked)?;
         fs::create_dir_all(&provided)?;
@@ -158,6 +156,20 @@ impl Tools {
         }
         Ok(())
     }
+}
+
+/// Keeps other runs from changing `dir` until the result is dropped.
+pub(crate) fn lock(dir: &Path) -> Result<File> {
+    let file = File::create(dir.join("lock"))?;
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{FlockOperation, flock};
+        if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
+            eprintln!("Waiting for another run to finish with {}", dir.display());
+            flock(&file, FlockOperation::LockExclusive)?;
+        }
+    }
+    Ok(file)
 }
 
 /// Debian's library folder, under `/usr`.

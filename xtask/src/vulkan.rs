@@ -76,7 +76,7 @@ pub(crate) fn select_driver(tools: &Tools, driver: Driver, env: &mut Env) -> Res
     if linux {
         tools.provide(&LOADER)?;
     }
-    env.set("SYNCLINE_TEST_DRIVER", driver.name());
+    env.remove("SYNCLINE_TEST_OTHER_DEVICE");
     let (primary, other) = match driver {
         Driver::Lavapipe | Driver::TestLayer => (LAVAPIPE, SWIFTSHADER),
         Driver::SwiftShader => (SWIFTSHADER, LAVAPIPE),
