@@ -1,7 +1,10 @@
 //! Shows a test binary's output, and counts its results and validation messages.
 
 use std::io::{self, BufRead, BufReader, Write};
-use std::process::Command;
+use std::process::{Command, ExitStatus};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -13,6 +16,14 @@ const VALIDATION_MARKS: [&str; 3] = [
     "Validation Warning: [",
     "Validation Performance Warning: [",
 ];
+
+/// How long a program's own children may hold its output open after it has ended.
+const GRACE: Duration = Duration::from_secs(10);
+
+enum Event {
+    Line(Vec<u8>),
+    Exit(io::Result<ExitStatus>),
+}
 
 /// The results that libtest reported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,13 +49,31 @@ impl Tally {
         let mut child = command.spawn().with_context(|| cannot_start(&command))?;
         // The command holds the pipe's writing end, and so would keep it from ending.
         drop(command);
-        for line in BufReader::new(reader).split(b'\n') {
-            let line = line?;
-            let line = String::from_utf8_lossy(&line);
-            writeln!(io::stdout(), "{line}")?;
-            self.read_line(name, line.trim_end());
+        let (sender, events) = mpsc::channel();
+        let lines = sender.clone();
+        thread::spawn(move || {
+            let mut read = BufReader::new(reader).split(b'\n').map_while(Result::ok);
+            read.try_for_each(|line| lines.send(Event::Line(line)))
+        });
+        thread::spawn(move || sender.send(Event::Exit(child.wait())));
+
+        let mut exit = None;
+        loop {
+            match events.recv_timeout(if exit.is_some() { GRACE } else { Duration::MAX }) {
+                Ok(Event::Line(line)) => {
+                    let line = String::from_utf8_lossy(&line);
+                    writeln!(io::stdout(), "{line}")?;
+                    self.read_line(name, line.trim_end());
+                }
+                Ok(Event::Exit(status)) => exit = Some(status?),
+                Err(RecvTimeoutError::Disconnected) => break,
+                Err(RecvTimeoutError::Timeout) => {
+                    self.problems.push(format!("{name} left a process running"));
+                    break;
+                }
+            }
         }
-        let status = child.wait()?;
+        let status = exit.context("the program was lost")?;
         if !status.success() {
             self.problems.push(format!("{name} ended with {status}"));
         }

@@ -13,8 +13,8 @@ use crate::output::Tally;
 use crate::process::Env;
 use crate::setup::Setup;
 
-/// The folders of the packages whose integration tests need no GPU.
-const CPU_ONLY: [&str; 3] = ["syncline-core", "syncline-ipc", "shaders"];
+/// The folders of the packages whose integration tests do not depend on the choice of driver.
+const ANY_DRIVER: [&str; 4] = ["syncline-core", "syncline-ipc", "shaders", "test-layer"];
 
 /// Which configurations a test binary runs in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,11 +26,11 @@ enum Runs {
 
 impl Runs {
     fn of(artifact: &Artifact) -> Self {
-        let cpu_only = CPU_ONLY
+        let any_driver = ANY_DRIVER
             .iter()
             .any(|dir| artifact.package_dir.ends_with(dir));
         match artifact.kind {
-            Kind::IntegrationTests if !cpu_only => Self::OnEachDriver,
+            Kind::IntegrationTests if !any_driver => Self::OnEachDriver,
             Kind::IntegrationTests | Kind::UnitTests => Self::Once,
             Kind::Example | Kind::Library | Kind::SharedLibrary => Self::Never,
         }

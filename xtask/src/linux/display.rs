@@ -156,18 +156,13 @@ pub(crate) fn start_wayland(tools: &Tools, env: &mut Env) -> Result<Server> {
 /// Tells Weston where its modules, its own clients and its images are.
 fn relocate_weston(root: &Path, env: &mut Env) -> Result<()> {
     let libraries = root.join("usr").join(multiarch());
-    let mut modules = Vec::new();
-    let dirs = fs::read_dir(&libraries)?.flatten();
-    let dirs = dirs.filter(|dir| dir.file_name().to_string_lossy().contains("weston"));
-    for dir in dirs.map(|dir| dir.path()).chain([root.join("usr/libexec")]) {
-        for file in fs::read_dir(dir).into_iter().flatten().flatten() {
-            modules.push(format!(
-                "{}={}",
-                file.file_name().display(),
-                file.path().display()
-            ));
-        }
-    }
+    let list = |dir: &Path| fs::read_dir(dir).into_iter().flatten().flatten();
+    let modules: Vec<_> = list(&libraries)
+        .chain(list(&root.join("usr/libexec")))
+        .filter(|entry| entry.file_name().to_string_lossy().contains("weston"))
+        .flat_map(|entry| list(&entry.path()).chain([entry]))
+        .map(|file| format!("{}={}", file.file_name().display(), file.path().display()))
+        .collect();
     env.set("WESTON_MODULE_MAP", modules.join(";"));
     env.set("WESTON_DATA_DIR", root.join("usr/share/weston"));
     env.prepend("LD_LIBRARY_PATH", &[libraries.join("weston")])
