@@ -14,26 +14,21 @@ use crate::process::Env;
 use crate::setup::Setup;
 
 /// The folders of the packages whose integration tests do not depend on the choice of driver.
-const ANY_DRIVER: [&str; 4] = ["syncline-core", "syncline-ipc", "shaders", "test-layer"];
+const ANY_DRIVER: [&str; 3] = ["syncline-core", "syncline-ipc", "shaders"];
 
-/// Which configurations a test binary runs in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Runs {
-    Once,
-    OnEachDriver,
-    Never,
-}
+/// The integration tests that need the test layer's queues, counts and faults.
+const LAYER_SUITE: &str = "layer";
 
-impl Runs {
-    fn of(artifact: &Artifact) -> Self {
-        let any_driver = ANY_DRIVER
-            .iter()
-            .any(|dir| artifact.package_dir.ends_with(dir));
-        match artifact.kind {
-            Kind::IntegrationTests if !any_driver => Self::OnEachDriver,
-            Kind::IntegrationTests | Kind::UnitTests => Self::Once,
-            Kind::Example | Kind::Library | Kind::SharedLibrary => Self::Never,
-        }
+/// Whether `artifact` is a test binary that runs on `driver`, or with `None`, one that runs once.
+fn runs_on(artifact: &Artifact, driver: Option<Driver>) -> bool {
+    let any_driver = ANY_DRIVER
+        .iter()
+        .any(|dir| artifact.package_dir.ends_with(dir));
+    match artifact.kind {
+        Kind::IntegrationTests if artifact.name == LAYER_SUITE => driver == Some(Driver::TestLayer),
+        Kind::IntegrationTests if !any_driver => driver.is_some(),
+        Kind::IntegrationTests | Kind::UnitTests => driver.is_none(),
+        Kind::Example | Kind::Library | Kind::SharedLibrary => false,
     }
 }
 
@@ -103,10 +98,10 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             Err(error) => setup.do_without(driver.name(), &error),
         }
     }
-    let suites = |artifacts: &[Artifact], runs: Runs, env: &Env| -> Vec<_> {
+    let suites = |artifacts: &[Artifact], driver: Option<Driver>, env: &Env| -> Vec<_> {
         let selected = artifacts
             .iter()
-            .filter(|artifact| Runs::of(artifact) == runs);
+            .filter(|artifact| runs_on(artifact, driver));
         selected
             .map(|artifact| {
                 let mut command = setup.command(env, &artifact.file);
@@ -121,9 +116,9 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
 
     // Unit tests and doctests may open a device too.
     let first = drivers.first().map_or(&setup.env, |(_, env)| env);
-    let mut rows = vec![Row::run("unit tests", suites(&built, Runs::Once, first))?];
+    let mut rows = vec![Row::run("unit tests", suites(&built, None, first))?];
     if !models.is_empty() {
-        rows.push(Row::run("models", suites(&models, Runs::Once, first))?);
+        rows.push(Row::run("models", suites(&models, None, first))?);
     }
     if built.iter().any(|artifact| artifact.kind == Kind::Library) {
         let mut command = cargo::command(first, "test");
@@ -140,7 +135,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             ""
         };
         let name = format!("{under}{}", driver.name());
-        rows.push(Row::run(&name, suites(&built, Runs::OnEachDriver, env))?);
+        rows.push(Row::run(&name, suites(&built, Some(*driver), env))?);
     }
 
     print_summary(&rows, &setup.missing);
@@ -211,6 +206,50 @@ fn print_summary(rows: &[Row], missing: &[String]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_test_binary_runs_where_it_belongs() {
+        let configurations = [None, Some(Driver::Lavapipe), Some(Driver::TestLayer)];
+        for (kind, dir, name, expected) in [
+            (
+                Kind::UnitTests,
+                "crates/syncline",
+                "syncline",
+                [true, false, false],
+            ),
+            (
+                Kind::IntegrationTests,
+                "crates/syncline-ipc",
+                "ipc",
+                [true, false, false],
+            ),
+            (
+                Kind::IntegrationTests,
+                "tests",
+                "conformance",
+                [false, true, true],
+            ),
+            (
+                Kind::IntegrationTests,
+                "tests",
+                "layer",
+                [false, false, true],
+            ),
+            (Kind::Example, "examples", "two_queues", [false; 3]),
+        ] {
+            let artifact = Artifact {
+                kind,
+                name: name.into(),
+                package_dir: dir.into(),
+                file: name.into(),
+            };
+            assert_eq!(
+                configurations.map(|driver| runs_on(&artifact, driver)),
+                expected,
+                "{name}"
+            );
+        }
+    }
 
     #[test]
     fn a_test_that_skips_twice_counts_once() {

@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::cargo;
 use crate::cli::Driver;
 use crate::process::Env;
 use crate::tools::{Need, Packages, Tools};
@@ -141,14 +140,20 @@ fn synchronization_setting(manifest: &Value) -> (&'static str, &'static str) {
 
 /// Turns on the test layer, whose shared library is `library`.
 pub(crate) fn enable_test_layer(library: &Path, env: &mut Env) -> Result<()> {
-    let dir = cargo::target_dir().join("test-layer");
+    let dir = crate::cargo::target_dir().join("test-layer");
     let manifest = dir.join("layer.json");
-    let source = cargo::workspace_dir().join("crates/test-layer/VkLayer_syncline_test.json");
-    let text =
-        fs::read_to_string(&source).with_context(|| format!("cannot read {}", source.display()))?;
-    let mut json: Value = serde_json::from_str(&text)?;
-    json["layer"]["library_path"] = library.to_string_lossy().into();
-    let json = json.to_string();
+    let json = json!({
+        "file_format_version": "1.2.0",
+        "layer": {
+            "name": TEST_LAYER,
+            "type": "GLOBAL",
+            "library_path": library.to_string_lossy(),
+            "api_version": "1.3.0",
+            "implementation_version": "1",
+            "description": "Emulates a hardware driver",
+        },
+    })
+    .to_string();
     // Another run's loader may be reading it.
     if fs::read_to_string(&manifest).ok().as_ref() != Some(&json) {
         fs::create_dir_all(dir)?;
@@ -166,8 +171,6 @@ fn enable_layer(name: &str, manifest: &Path, env: &mut Env) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
 
     #[test]
