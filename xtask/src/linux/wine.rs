@@ -25,8 +25,8 @@ const WINE: Need = Need {
 pub(crate) struct Wine {
     pub(crate) program: PathBuf,
     env: Env,
-    /// Keeps Wine's services up between tests. Otherwise a test would start them, and they would
-    /// hold its output open.
+    /// Keeps Wine's services and desktop up between tests. Otherwise a test would start them, and
+    /// they would hold its output open.
     shell: Option<Server>,
     _lock: File,
 }
@@ -77,7 +77,9 @@ impl Wine {
         wine.prepare(tools, &prefix)
             .context("cannot set up Wine's prefix")?;
         let mut shell = env.command(&wine.program);
-        let mut shell = Server::start(shell.args(["cmd", "/k", "echo ready"]), RuntimeDir::new()?)?;
+        // rundll32 with no arguments only opens a hidden window, which starts the desktop.
+        shell.args(["cmd.exe", "/k", "start /wait rundll32.exe & echo ready"]);
+        let mut shell = Server::start(&mut shell, RuntimeDir::new()?)?;
         shell.read_line()?;
         wine.shell = Some(shell);
         Ok(wine)
