@@ -1,3 +1,47 @@
-//! The scheduler behind Syncline.
+//! The scheduler behind Syncline: events, queues, held waits and deadlines.
+//!
+//! This crate is an implementation detail of `syncline` and `syncline-wgpu`, which pin its exact
+//! version. Only the items that they re-export are stable.
+//!
+//! It knows nothing of Vulkan or of the operating system. A back end supplies a [`Driver`] for
+//! each hardware queue, and may attach a [`Remote`] to an event that lives outside this process
+//! too. To read the crate, start at `scheduler/mod.rs`, which states the model and the lock rules.
 
 #![forbid(unsafe_code)]
+
+mod commands;
+mod device;
+mod driver;
+mod error;
+mod event;
+mod lane;
+mod latch;
+mod listener;
+#[cfg(all(test, feature = "model-check"))]
+mod models;
+mod notification;
+mod pool;
+mod queue;
+mod remote;
+mod role;
+mod scheduler;
+pub mod settings;
+mod spin;
+mod submission;
+mod sync;
+mod wait;
+
+pub use commands::Commands;
+pub use device::Device;
+pub use driver::{Driver, Fence, GpuClock, Part, Segment, SegmentId, Ticket, Work};
+pub use error::{Error, ErrorKind, Result, error, error_from};
+pub use event::{Event, WeakEvent};
+pub use lane::{Lane, Loan};
+pub use listener::{Job, Listener};
+pub use notification::Notification;
+pub use queue::{ErrorHandler, Queue, QueueOptions};
+pub use remote::{Loss, Remote};
+pub use role::discard;
+pub use spin::set_spin_limit;
+pub use submission::{Status, Submission};
+pub use wait::{Reached, wait_all, wait_any};

@@ -1,0 +1,126 @@
+//! The first moments of a CPU wait, in which the thread watches the hardware itself.
+//!
+//! Waking a sleeping thread takes longer than a short GPU job does. So a waiter first spins, then
+//! blocks in the driver for a moment, and only then leaves the watching to the lane's thread.
+
+use std::cell::Cell;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::driver::Ticket;
+use crate::lane::Lane;
+use crate::sync::{Deadline, MODEL, thread, thread_local};
+use crate::{scheduler, settings};
+
+const DEFAULT_LIMIT: Duration = Duration::from_micros(100);
+
+/// A wait in the driver cannot be interrupted, so a signal from elsewhere may be seen this late.
+const DRIVER_SLICE: Duration = Duration::from_millis(2);
+
+/// A thread stops spinning after this many long waits in a row, until it has a short one.
+const PATIENCE: u8 = 3;
+
+/// In nanoseconds. A malformed variable is reported when a device is made.
+static LIMIT: LazyLock<AtomicU64> = LazyLock::new(|| {
+    AtomicU64::new(nanos(
+        settings::spin_limit()
+            .ok()
+            .flatten()
+            .unwrap_or(DEFAULT_LIMIT),
+    ))
+});
+
+thread_local! {
+    static LONG_WAITS: Cell<u8> = const { Cell::new(0) };
+}
+
+/// Sets the longest that any waiting thread of this process spins before it sleeps.
+///
+/// The default is 100 µs, or what `SYNCLINE_SPIN` says. Zero turns spinning off. A thread whose
+/// waits outlast the limit stops spinning by itself.
+pub fn set_spin_limit(limit: Duration) {
+    LIMIT.store(nanos(limit), Relaxed);
+}
+
+fn nanos(duration: Duration) -> u64 {
+    duration.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+/// Retires whatever the hardware has finished.
+pub(crate) fn poll_lanes() {
+    scheduler::lanes().iter().for_each(Lane::poll);
+}
+
+/// One CPU wait. How long it lasts, until dropped, decides whether the thread's next one spins.
+pub(crate) struct Wait {
+    start: Instant,
+    limit: Duration,
+}
+
+impl Wait {
+    pub(crate) fn begin() -> Self {
+        Self {
+            start: Instant::now(),
+            limit: Duration::from_nanos(LIMIT.load(Relaxed)),
+        }
+    }
+
+    /// Spins until `done`, if that comes soon, and says whether it came.
+    pub(crate) fn spin(&self, deadline: Deadline, done: impl Fn() -> bool) -> bool {
+        if self.limit.is_zero() || LONG_WAITS.with(Cell::get) >= PATIENCE {
+            return false;
+        }
+        let end = self
+            .start
+            .checked_add(self.limit)
+            .map_or(deadline, |end| deadline.min(Deadline::At(end)));
+        let lanes = scheduler::lanes();
+        loop {
+            lanes.iter().for_each(Lane::poll);
+            if done() {
+                return true;
+            }
+            if MODEL || end.has_passed() {
+                return false;
+            }
+            // On a busy core, the thread that we wait for may need this one's place.
+            thread::yield_now();
+        }
+    }
+
+    /// Spins, then blocks briefly on what `promise` names, and says whether `done` came.
+    pub(crate) fn watch(
+        &self,
+        deadline: Deadline,
+        done: impl Fn() -> bool,
+        promise: impl FnOnce() -> Option<(Lane, Ticket)>,
+    ) -> bool {
+        if self.spin(deadline, &done) {
+            return true;
+        }
+        if let Some((lane, ticket)) = promise() {
+            lane.wait(
+                ticket,
+                deadline
+                    .remaining()
+                    .map_or(DRIVER_SLICE, |left| left.min(DRIVER_SLICE)),
+            );
+        }
+        done()
+    }
+}
+
+impl Drop for Wait {
+    fn drop(&mut self) {
+        // A wait that slept includes the time to wake up, hence the allowance.
+        let was_short = MODEL || self.start.elapsed() < self.limit.saturating_mul(2);
+        LONG_WAITS.with(|count| {
+            count.set(if was_short {
+                0
+            } else {
+                count.get().saturating_add(1)
+            })
+        });
+    }
+}
