@@ -1,0 +1,124 @@
+//! Choosing and opening a device.
+
+use std::fmt;
+
+use ash::vk;
+use syncline_core::{Result, settings};
+
+use super::info::{self, DeviceInfo, DeviceUuid};
+use crate::vulkan::gpu::Gpu;
+use crate::vulkan::instance::{Instance, WHAT_TO_INSTALL};
+use crate::vulkan::open::{self, Opened};
+use crate::{Device, ensure, error};
+
+const VARIABLE: &str = "SYNCLINE_DEVICE";
+
+#[derive(Clone, Debug)]
+enum Choice {
+    Name(String),
+    Uuid(DeviceUuid),
+    Variable(String),
+}
+
+impl Choice {
+    fn matches(&self, info: &DeviceInfo) -> bool {
+        match self {
+            Self::Name(text) | Self::Variable(text) => info.matches(text),
+            Self::Uuid(uuid) => info.uuid() == *uuid,
+        }
+    }
+}
+
+impl fmt::Display for Choice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => write!(f, "the name {name:?}"),
+            Self::Uuid(uuid) => write!(f, "the UUID {uuid}"),
+            Self::Variable(text) => write!(
+                f,
+                "{VARIABLE}={text:?}, which takes part of a name or a UUID"
+            ),
+        }
+    }
+}
+
+/// Chooses a device and its options. See [`Device::builder`].
+///
+/// A choice made here comes before `SYNCLINE_DEVICE`.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct DeviceBuilder {
+    label: Option<String>,
+    choice: Option<Choice>,
+}
+
+impl DeviceBuilder {
+    /// Names the device in errors and debuggers. The default is the driver's name for it.
+    pub fn label(mut self, label: &str) -> Self {
+        self.label = Some(label.to_owned());
+        self
+    }
+
+    /// Chooses the best device whose name contains `part`, in any letter case.
+    pub fn name(mut self, part: &str) -> Self {
+        self.choice = Some(Choice::Name(part.to_owned()));
+        self
+    }
+
+    /// Chooses the device that has this UUID.
+    pub fn uuid(mut self, uuid: DeviceUuid) -> Self {
+        self.choice = Some(Choice::Uuid(uuid));
+        self
+    }
+
+    /// Opens the device.
+    ///
+    /// # Errors
+    /// `NoDevice`, with what to install or what there is, if there is no loader or no such device.
+    /// `InvalidArgument` for a malformed `SYNCLINE_*` variable.
+    pub fn build(self) -> Result<Device> {
+        let instance = Instance::new(&[])?;
+        // SAFETY: it is ours, and after a failure has no device.
+        let (physical, info, opened) = self
+            .open(&instance)
+            .inspect_err(|_| unsafe { instance.destroy() })?;
+        let label = self.label.unwrap_or_else(|| info.name().to_owned());
+        let gpu = Gpu::new(&label, instance, physical, info, opened)?;
+        if let Ok(live) = gpu.enter() {
+            live.name(live.handle(), &label);
+        }
+        Ok(Device::from_gpu(gpu))
+    }
+
+    fn open(&self, instance: &Instance) -> Result<(vk::PhysicalDevice, DeviceInfo, Opened)> {
+        let choice = match &self.choice {
+            Some(choice) => Some(choice.clone()),
+            None => settings::text(VARIABLE)?.map(Choice::Variable),
+        };
+        let mut devices = info::enumerate(instance)?;
+        ensure!(
+            !devices.is_empty(),
+            NoDevice,
+            "no device has Vulkan 1.2; {WHAT_TO_INSTALL}"
+        );
+        let index = choice.map_or(Ok(0), |choice| {
+            devices
+                .iter()
+                .position(|(_, info)| choice.matches(info))
+                .ok_or_else(|| {
+                    let known: Vec<_> = devices
+                        .iter()
+                        .map(|(_, info)| format!("{} ({})", info.name(), info.uuid()))
+                        .collect();
+                    error!(
+                        NoDevice,
+                        "no device matches {choice}; the devices are {}",
+                        known.join(", ")
+                    )
+                })
+        })?;
+        let (physical, info) = devices.swap_remove(index);
+        let opened = open::open(instance, physical, &info)?;
+        Ok((physical, info, opened))
+    }
+}

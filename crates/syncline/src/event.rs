@@ -1,0 +1,198 @@
+//! Events.
+
+use std::fmt;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+use syncline_core::{Listener, Notification, Reached, Result};
+
+use crate::Device;
+use crate::device::WeakDevice;
+
+pub(crate) mod sealed {
+    /// Gives the scheduler's event behind a [`Timeline`](super::Timeline).
+    pub trait Sealed {
+        /// The scheduler's event.
+        fn core(&self) -> &syncline_core::Event;
+    }
+}
+
+/// What a queue can wait for and signal. Only Syncline's own types implement it.
+pub trait Timeline: sealed::Sealed {}
+
+impl<T: Timeline + ?Sized> Timeline for &T {}
+
+impl<T: Timeline + ?Sized> sealed::Sealed for &T {
+    fn core(&self) -> &syncline_core::Event {
+        T::core(self)
+    }
+}
+
+/// A 64-bit value that the queues of one device signal and wait for. It starts at 0 and never falls.
+///
+/// For the CPU, other devices or other processes, use a [`SharedEvent`].
+#[derive(Clone)]
+#[doc(alias = "MTLEvent")]
+pub struct Event {
+    core: syncline_core::Event,
+    device: WeakDevice,
+}
+
+impl Device {
+    /// Makes an event for this device's queues.
+    #[doc(alias = "newEvent", alias = "makeEvent")]
+    pub fn create_event(&self, label: &str) -> Event {
+        Event {
+            core: syncline_core::Event::on_device(&self.gpu().core, label),
+            device: self.downgrade(),
+        }
+    }
+}
+
+impl Event {
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        self.core.label()
+    }
+
+    /// Its device, until that is shut down.
+    pub fn device(&self) -> Option<Device> {
+        self.device.upgrade()
+    }
+}
+
+impl Timeline for Event {}
+
+impl sealed::Sealed for Event {
+    fn core(&self) -> &syncline_core::Event {
+        &self.core
+    }
+}
+
+impl PartialEq for Event {
+    fn eq(&self, other: &Self) -> bool {
+        self.core == other.core
+    }
+}
+
+impl Eq for Event {}
+
+impl fmt::Debug for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Event").field(&self.core).finish()
+    }
+}
+
+/// A 64-bit value that any queue, thread, device or process signals and waits for. It starts at 0
+/// and never falls.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let frame = syncline::SharedEvent::new("frame");
+/// let producer = frame.clone();
+/// std::thread::spawn(move || producer.signal(3));
+/// frame.wait(2, Duration::from_secs(60))?;
+/// frame.signal(1); // Lower than the value, so it does nothing.
+/// assert_eq!(frame.value(), 3);
+/// # Ok::<(), syncline::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[doc(alias = "MTLSharedEvent")]
+pub struct SharedEvent(pub(crate) syncline_core::Event);
+
+impl SharedEvent {
+    /// Makes an event. It needs no device.
+    #[doc(alias = "newSharedEvent", alias = "makeSharedEvent")]
+    pub fn new(label: &str) -> Self {
+        Self(syncline_core::Event::shared(label))
+    }
+
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        self.0.label()
+    }
+
+    /// The highest value signalled so far.
+    #[doc(alias = "signaledValue")]
+    #[inline]
+    pub fn value(&self) -> u64 {
+        self.0.value()
+    }
+
+    /// Raises the value to `value`, and releases all that wait for no more. An equal or lower value
+    /// does nothing. What this thread wrote before is visible to them.
+    #[doc(alias = "setSignaledValue")]
+    #[inline]
+    #[track_caller]
+    pub fn signal(&self, value: u64) {
+        self.0.signal(value);
+    }
+
+    /// Blocks until the value is at least `value`. Any `timeout` is valid.
+    ///
+    /// # Errors
+    /// `TimedOut`; `SignalFailed` if the work that was to signal it failed; `PeerLost` if the last
+    /// process that could has died.
+    #[doc(alias = "waitUntilSignaledValue")]
+    pub fn wait(&self, value: u64, timeout: Duration) -> Result<()> {
+        syncline_core::wait_all(&[(&self.0, value)], timeout)
+    }
+
+    /// Blocks until one of the events has reached its value, and returns the lowest index of those
+    /// that have.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait), as soon as one fails while none is reached. `InvalidArgument`
+    /// for an empty list.
+    pub fn wait_any(targets: &[(&Self, u64)], timeout: Duration) -> Result<usize> {
+        syncline_core::wait_any(&cores(targets), timeout)
+    }
+
+    /// Blocks until every event has reached its value.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait), as soon as one fails.
+    pub fn wait_all(targets: &[(&Self, u64)], timeout: Duration) -> Result<()> {
+        syncline_core::wait_all(&cores(targets), timeout)
+    }
+
+    /// A future for the value being at least `value`.
+    #[doc(alias = "valueSignaled")]
+    pub fn reached(&self, value: u64) -> Reached {
+        self.0.reached(value)
+    }
+
+    /// Runs `callback` once on `listener`, when the value is at least `value`, with `Ok(value)`.
+    /// It gets `SignalFailed` or `PeerLost` instead if the value will not come.
+    ///
+    /// It never runs inside this call or the one that signals. If the event is dropped first, and
+    /// nothing can signal it any more, it is dropped unrun. So use the event that the callback is
+    /// given: a clone inside the callback would keep both alive.
+    #[doc(alias = "notifyListener")]
+    pub fn notify(
+        &self,
+        listener: &Listener,
+        value: u64,
+        callback: impl FnOnce(&Self, Result<u64>) + Send + 'static,
+    ) -> Notification {
+        self.0.notify(listener, value, move |event, outcome| {
+            callback(&Self(event), outcome)
+        })
+    }
+}
+
+fn cores<'a>(targets: &[(&'a SharedEvent, u64)]) -> SmallVec<[(&'a syncline_core::Event, u64); 4]> {
+    targets
+        .iter()
+        .map(|&(event, value)| (&event.0, value))
+        .collect()
+}
+
+impl Timeline for SharedEvent {}
+
+impl sealed::Sealed for SharedEvent {
+    fn core(&self) -> &syncline_core::Event {
+        &self.0
+    }
+}

@@ -1,0 +1,272 @@
+//! Queues.
+
+use std::fmt;
+use std::sync::{Arc, MutexGuard};
+use std::time::Duration;
+
+use ash::vk;
+use syncline_core::{Error, Loan, QueueOptions, Result};
+
+use crate::vulkan::lane::VulkanLane;
+use crate::{CommandBuffer, Device, Placement, Timeline};
+
+/// What a queue may run. The limits hold on every driver, whatever hardware the queue gets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum QueueKind {
+    /// Everything.
+    Graphics,
+    /// Compute passes, and blit passes that only fill and copy.
+    Compute,
+    /// Blit passes that only fill and copy.
+    Transfer,
+}
+
+impl QueueKind {
+    /// Each kind runs all that those of a lower capability do.
+    pub(crate) fn capability(self) -> u8 {
+        match self {
+            Self::Transfer => 0,
+            Self::Compute => 1,
+            Self::Graphics => 2,
+        }
+    }
+
+    pub(crate) fn can_run(self, work: Self) -> bool {
+        self.capability() >= work.capability()
+    }
+}
+
+/// How a queue's work ranks against that of the device's other queues. It is a hint to the driver.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Priority {
+    /// The default.
+    #[default]
+    Normal,
+    /// Ahead of the others, where the family has more than one `VkQueue`.
+    High,
+}
+
+/// Runs command buffers in order. A device has any number, however few its hardware has.
+///
+/// A queue keeps its device open.
+#[derive(Clone)]
+#[doc(alias = "MTLCommandQueue", alias = "MTL4CommandQueue")]
+pub struct Queue {
+    pub(crate) core: syncline_core::Queue,
+    pub(crate) lane: Arc<VulkanLane>,
+    kind: QueueKind,
+    device: Device,
+}
+
+impl Device {
+    /// Makes a queue that can run everything, with the defaults of [`QueueBuilder`].
+    ///
+    /// # Errors
+    /// As for [`QueueBuilder::build`].
+    #[doc(alias = "newCommandQueue", alias = "makeCommandQueue")]
+    pub fn create_queue(&self, label: &str) -> Result<Queue> {
+        self.queue_builder(label).build()
+    }
+
+    /// Makes a queue with options.
+    #[doc(alias = "MTLCommandQueueDescriptor")]
+    pub fn queue_builder(&self, label: &str) -> QueueBuilder {
+        let kinds = self.gpu().queues.iter().map(|queue| queue.kind);
+        let kind = kinds
+            .max_by_key(|kind| kind.capability())
+            .unwrap_or(QueueKind::Graphics);
+        QueueBuilder {
+            device: self.clone(),
+            kind,
+            priority: Priority::Normal,
+            options: QueueOptions::new(label),
+        }
+    }
+}
+
+/// Makes a queue with options. See [`Device::queue_builder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct QueueBuilder {
+    device: Device,
+    kind: QueueKind,
+    priority: Priority,
+    options: QueueOptions,
+}
+
+impl QueueBuilder {
+    /// What the queue may run. A lesser kind gets hardware of its own more often. The default is
+    /// [`QueueKind::Graphics`], or the most that the device has.
+    pub fn kind(mut self, kind: QueueKind) -> Self {
+        self.kind = kind;
+        self
+    }
+
+    /// How it ranks against the device's other queues.
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = priority;
+        self
+    }
+
+    /// How many unfinished command buffers it admits, uncommitted ones included. The default is 64.
+    #[doc(alias = "maxCommandBufferCount")]
+    pub fn capacity(mut self, capacity: usize) -> Self {
+        self.options.capacity = capacity;
+        self
+    }
+
+    /// How long a wait lasts once the queue has finished all before it, or `None` for no limit.
+    /// The default is what `SYNCLINE_WAIT_TIMEOUT` says, or else 5 s.
+    pub fn wait_timeout(mut self, timeout: Option<Duration>) -> Self {
+        self.options.wait_timeout = Some(timeout);
+        self
+    }
+
+    /// Is told when a wait or signal made on the queue itself expires or fails. It runs where the
+    /// queue's handlers do. A command buffer's error goes to its [`Submission`](crate::Submission).
+    pub fn on_error(mut self, handler: impl Fn(Error) + Send + Sync + 'static) -> Self {
+        self.options.on_error = Some(Arc::new(handler));
+        self
+    }
+
+    /// Makes the queue.
+    ///
+    /// # Errors
+    /// `InvalidArgument` for a capacity of zero, `Unsupported` if the device cannot run this kind,
+    /// `OutOfMemory`, `DeviceLost`, or `Cancelled` after a shutdown.
+    pub fn build(self) -> Result<Queue> {
+        let Self {
+            device,
+            kind,
+            priority,
+            options,
+        } = self;
+        let (core, lane) = device
+            .lanes()
+            .place(device.gpu(), kind, priority, options)?;
+        Ok(Queue {
+            core,
+            lane,
+            kind,
+            device,
+        })
+    }
+}
+
+impl Queue {
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        self.core.label()
+    }
+
+    /// Its device.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// What it may run.
+    pub fn kind(&self) -> QueueKind {
+        self.kind
+    }
+
+    /// The hardware queue that it got.
+    pub fn placement(&self) -> Placement {
+        Placement::new(
+            self.lane.hardware,
+            self.kind,
+            self.core.lane().queue_count(),
+        )
+    }
+
+    /// Starts a command buffer. This blocks while the queue is at its
+    /// [capacity](QueueBuilder::capacity).
+    ///
+    /// # Errors
+    /// `DeviceLost`, or `Cancelled` after a shutdown.
+    #[doc(alias = "commandBuffer", alias = "makeCommandBuffer")]
+    #[track_caller]
+    pub fn command_buffer(&self, label: &str) -> Result<CommandBuffer> {
+        Ok(CommandBuffer::new(self, self.core.commands(label)?))
+    }
+
+    /// Starts a command buffer, or returns `None` if the queue is at its capacity.
+    ///
+    /// # Errors
+    /// As for [`command_buffer`](Self::command_buffer).
+    #[track_caller]
+    pub fn try_command_buffer(&self, label: &str) -> Result<Option<CommandBuffer>> {
+        Ok(self
+            .core
+            .try_commands(label)?
+            .map(|commands| CommandBuffer::new(self, commands)))
+    }
+
+    /// Makes all that is enqueued after this wait until `event` is at least `value`. If the wait
+    /// expires or fails, the [error handler](QueueBuilder::on_error) is told and the queue goes on.
+    ///
+    /// # Errors
+    /// `WrongDevice` for another device's [`Event`](crate::Event), `DeviceLost`, or `Cancelled`
+    /// after a shutdown.
+    #[doc(alias = "waitForEvent")]
+    #[track_caller]
+    pub fn wait(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.core.wait(event.core(), value)
+    }
+
+    /// Raises `event` to `value` once all that is enqueued before this has finished.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    #[doc(alias = "signalEvent")]
+    #[track_caller]
+    pub fn signal(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.core.signal(event.core(), value)
+    }
+
+    /// Borrows the `VkQueue`, for a submit or a present of your own.
+    ///
+    /// Until the lock is dropped Syncline submits nothing to it, for this queue or any that shares
+    /// it. Committing and signalling still work, but do not wait for that work, or lock the same
+    /// `VkQueue` again, on this thread meanwhile.
+    ///
+    /// # Errors
+    /// `DeviceLost`, or `Cancelled` after a shutdown.
+    pub fn lock(&self) -> Result<QueueLock<'_>> {
+        let guard = self.lane.borrow_queue();
+        let loan = self.core.lane().lend()?;
+        self.lane.note_foreign_work();
+        Ok(QueueLock {
+            raw: self.lane.queue,
+            _guard: guard,
+            _loan: loan,
+        })
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queue")
+            .field("label", &self.label())
+            .field("kind", &self.kind)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Sole use of a `VkQueue`. See [`Queue::lock`].
+#[derive(Debug)]
+pub struct QueueLock<'a> {
+    raw: vk::Queue,
+    // Dropped first, since ending the loan may run user code.
+    _guard: MutexGuard<'a, ()>,
+    _loan: Loan,
+}
+
+impl QueueLock<'_> {
+    /// The `VkQueue`. What is submitted to it must not wait for a signal that has not been
+    /// submitted, or it may stop Syncline's work too.
+    pub fn raw(&self) -> vk::Queue {
+        self.raw
+    }
+}

@@ -1,0 +1,181 @@
+//! Buffers and what they have in common with other resources.
+
+mod buffer;
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ash::vk;
+use syncline_core::Result;
+
+pub use self::buffer::{Buffer, Storage};
+use crate::vulkan::barrier::{MemoryId, Touch, Transitions};
+use crate::vulkan::first_use::FirstUse;
+use crate::vulkan::gpu::{Gpu, Live};
+use crate::vulkan::recording::Recording;
+
+/// What a pass does to a resource.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+#[doc(alias = "MTLResourceUsage")]
+pub enum Access {
+    /// It only reads.
+    Read,
+    /// It writes, and may read too.
+    Write,
+}
+
+impl Access {
+    pub(crate) fn writes(self) -> bool {
+        self == Self::Write
+    }
+}
+
+/// Who has a resource between our segments.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Custody {
+    Device,
+    /// Another device or process may use it, so each segment acquires and releases it.
+    External,
+}
+
+/// One end of a segment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Edge {
+    Enter,
+    Leave,
+}
+
+impl Custody {
+    /// The source and destination families of the barrier at `edge` of a segment on `family`.
+    fn families(self, gpu: &Gpu, family: u32, edge: Edge) -> (u32, u32) {
+        let ours = if gpu.sharing().0 == vk::SharingMode::CONCURRENT {
+            vk::QUEUE_FAMILY_IGNORED
+        } else {
+            family
+        };
+        match (self, edge) {
+            (Self::Device, _) => (vk::QUEUE_FAMILY_IGNORED, vk::QUEUE_FAMILY_IGNORED),
+            (Self::External, Edge::Enter) => (vk::QUEUE_FAMILY_EXTERNAL, ours),
+            (Self::External, Edge::Leave) => (ours, vk::QUEUE_FAMILY_EXTERNAL),
+        }
+    }
+}
+
+/// What is tracked for every resource.
+pub(crate) struct Common {
+    pub(crate) gpu: Arc<Gpu>,
+    pub(crate) label: String,
+    pub(crate) memory: MemoryId,
+    pub(crate) first_use: FirstUse,
+    pub(crate) custody: Custody,
+}
+
+impl Common {
+    pub(crate) fn new(gpu: &Arc<Gpu>, label: &str, first_use: FirstUse) -> Self {
+        Self {
+            gpu: Arc::clone(gpu),
+            label: label.to_owned(),
+            memory: MemoryId::new(),
+            first_use,
+            custody: Custody::Device,
+        }
+    }
+}
+
+/// A resource of any kind.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Resource {
+    Buffer(Buffer),
+}
+
+/// What one command does to part of a resource: bytes of a buffer.
+#[derive(Clone)]
+pub(crate) struct Use {
+    pub(crate) resource: Resource,
+    pub(crate) range: Range<u64>,
+    pub(crate) access: Access,
+}
+
+impl Use {
+    pub(crate) fn touch(&self) -> Touch {
+        Touch {
+            memory: self.resource.common().memory,
+            range: self.range.clone(),
+            access: self.access,
+        }
+    }
+}
+
+impl Resource {
+    pub(crate) fn common(&self) -> &Common {
+        match self {
+            Self::Buffer(buffer) => &buffer.0.common,
+        }
+    }
+
+    pub(crate) fn first_use(&self) -> &FirstUse {
+        &self.common().first_use
+    }
+
+    /// Checks that a command buffer of `gpu` may use it.
+    pub(crate) fn check(&self, gpu: &Gpu) -> Result<()> {
+        gpu.ensure_owns(&self.common().gpu, self)
+    }
+
+    pub(crate) fn keep_in(&self, recording: &mut Recording) {
+        match self {
+            Self::Buffer(buffer) => recording.keep(&buffer.0),
+        }
+    }
+
+    /// Records what must precede its first use, or adds that to `transitions`.
+    ///
+    /// # Safety
+    /// `commands` is being recorded, outside a render pass, and keeps the resource alive.
+    pub(crate) unsafe fn prepare(
+        &self,
+        live: &Live<'_>,
+        commands: vk::CommandBuffer,
+        _transitions: &mut Transitions,
+    ) {
+        match self {
+            // SAFETY: the caller's promise. Our own buffers allow transfers.
+            Self::Buffer(buffer) => unsafe {
+                live.cmd_fill_buffer(commands, buffer.raw(), 0, vk::WHOLE_SIZE, 0)
+            },
+        }
+    }
+
+    /// Whether it rests between segments in a state in which they cannot use it.
+    pub(crate) fn needs_transitions(&self) -> bool {
+        self.common().custody == Custody::External
+    }
+
+    /// Adds its barrier for `edge` of a segment on `family`.
+    pub(crate) fn add_transition(&self, family: u32, edge: Edge, transitions: &mut Transitions) {
+        let common = self.common();
+        let (from, to) = common.custody.families(&common.gpu, family, edge);
+        match self {
+            Self::Buffer(buffer) => transitions.buffers.push(
+                vk::BufferMemoryBarrier::default()
+                    .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+                    .dst_access_mask(crate::vulkan::barrier::READ_WRITE)
+                    .src_queue_family_index(from)
+                    .dst_queue_family_index(to)
+                    .buffer(buffer.raw())
+                    .size(vk::WHOLE_SIZE),
+            ),
+        }
+    }
+}
+
+impl fmt::Display for Resource {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kind = match self {
+            Self::Buffer(_) => "buffer",
+        };
+        write!(f, "{kind} {:?}", self.common().label)
+    }
+}

@@ -1,0 +1,58 @@
+//! The Vulkan back end of the scheduler. Nothing here is public.
+
+pub(crate) mod barrier;
+pub(crate) mod descriptors;
+pub(crate) mod first_use;
+mod gate;
+pub(crate) mod gpu;
+pub(crate) mod instance;
+pub(crate) mod lane;
+pub(crate) mod memory;
+pub(crate) mod open;
+pub(crate) mod recording;
+mod submit;
+pub(crate) mod timing;
+
+use std::ffi::CStr;
+
+use ash::vk;
+use smallvec::SmallVec;
+use syncline_core::{Error, ErrorKind, error_from};
+
+/// The error for a Vulkan call that failed while we were `doing` something.
+pub(crate) fn failure(result: vk::Result, doing: impl std::fmt::Display) -> Error {
+    let kind = match result {
+        vk::Result::ERROR_OUT_OF_HOST_MEMORY
+        | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY
+        | vk::Result::ERROR_OUT_OF_POOL_MEMORY
+        | vk::Result::ERROR_FRAGMENTED_POOL
+        | vk::Result::ERROR_FRAGMENTATION
+        | vk::Result::ERROR_MEMORY_MAP_FAILED
+        | vk::Result::ERROR_TOO_MANY_OBJECTS => ErrorKind::OutOfMemory,
+        vk::Result::ERROR_DEVICE_LOST => ErrorKind::DeviceLost,
+        vk::Result::ERROR_INVALID_EXTERNAL_HANDLE => ErrorKind::InvalidHandle,
+        _ => ErrorKind::Unsupported,
+    };
+    error_from(kind, format!("{doing} failed with VK_{result:?}"), result)
+}
+
+/// Lends a label as a C string, with each NUL in it shown as U+2400.
+pub(crate) fn with_c_label<R>(label: &str, visit: impl FnOnce(&CStr) -> R) -> R {
+    let mut bytes = SmallVec::<[u8; 128]>::new();
+    for (index, piece) in label.split('\0').enumerate() {
+        if index > 0 {
+            bytes.extend_from_slice("\u{2400}".as_bytes());
+        }
+        bytes.extend_from_slice(piece.as_bytes());
+    }
+    bytes.push(0);
+    visit(CStr::from_bytes_until_nul(&bytes).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_nul_in_a_label_is_shown_and_cuts_nothing_off() {
+        super::with_c_label("a\0b", |label| assert_eq!(label.to_str(), Ok("a\u{2400}b")));
+    }
+}

@@ -1,0 +1,148 @@
+//! Choosing a physical device's queues and features, and making the `VkDevice`.
+
+use std::ffi::{CStr, CString};
+
+use ash::{khr, vk};
+use syncline_core::Result;
+
+use super::failure;
+use super::instance::{Instance, LOADING, choose_extensions};
+use crate::{DeviceInfo, Priority, QueueKind, lock};
+
+/// Enabled wherever the device has them.
+pub(crate) const WANTED: &[&CStr] = &[khr::dynamic_rendering::NAME];
+
+/// A family may offer dozens of queues, and each costs the driver memory.
+const MAX_QUEUES_PER_FAMILY: u32 = 8;
+
+/// A `VkQueue` that Syncline may use.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct HardwareQueue {
+    pub(crate) family: u32,
+    pub(crate) index: u32,
+    /// The most that its family can do.
+    pub(crate) kind: QueueKind,
+    pub(crate) priority: Priority,
+    pub(crate) timestamp_bits: u32,
+}
+
+/// Who destroys the `VkDevice` and the `VkInstance`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ownership {
+    Ours,
+}
+
+/// A `VkDevice`, and what was enabled on it.
+pub(crate) struct Opened {
+    pub(crate) raw: ash::Device,
+    pub(crate) extensions: Vec<CString>,
+    pub(crate) queues: Vec<HardwareQueue>,
+    pub(crate) ownership: Ownership,
+}
+
+/// The kind of queue that a family is good for, if any.
+pub(crate) fn kind_of(family: &vk::QueueFamilyProperties) -> Option<QueueKind> {
+    let copies_any_region = family.min_image_transfer_granularity
+        == vk::Extent3D {
+            width: 1,
+            height: 1,
+            depth: 1,
+        };
+    if family
+        .queue_flags
+        .contains(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE)
+    {
+        Some(QueueKind::Graphics)
+    } else if family.queue_flags.contains(vk::QueueFlags::COMPUTE) {
+        Some(QueueKind::Compute)
+    } else {
+        (family.queue_flags.contains(vk::QueueFlags::TRANSFER) && copies_any_region)
+            .then_some(QueueKind::Transfer)
+    }
+}
+
+/// The first family of each kind, where the last of several queues has high priority.
+pub(crate) fn plan_queues(families: &[vk::QueueFamilyProperties]) -> Vec<HardwareQueue> {
+    let mut queues = Vec::<HardwareQueue>::new();
+    for (family, properties) in (0..).zip(families) {
+        let Some(kind) =
+            kind_of(properties).filter(|&kind| queues.iter().all(|queue| queue.kind != kind))
+        else {
+            continue;
+        };
+        let count = properties.queue_count.min(MAX_QUEUES_PER_FAMILY);
+        queues.extend((0..count).map(|index| {
+            let priority = if index > 0 && index == count - 1 {
+                Priority::High
+            } else {
+                Priority::Normal
+            };
+            HardwareQueue {
+                family,
+                index,
+                kind,
+                priority,
+                timestamp_bits: properties.timestamp_valid_bits,
+            }
+        }));
+    }
+    queues
+}
+
+pub(crate) fn open(
+    instance: &Instance,
+    physical: vk::PhysicalDevice,
+    info: &DeviceInfo,
+) -> Result<Opened> {
+    let fail = |result| failure(result, format_args!("opening {}", info.name()));
+    // SAFETY: `physical` is one of this instance's.
+    let (families, offered) = unsafe {
+        (
+            instance
+                .raw
+                .get_physical_device_queue_family_properties(physical),
+            instance.raw.enumerate_device_extension_properties(physical),
+        )
+    };
+    let extensions = choose_extensions(&offered.map_err(fail)?, WANTED, &[], info.name())?;
+    let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
+
+    let queues = plan_queues(&families);
+    let by_family = || queues.chunk_by(|a, b| a.family == b.family);
+    let weight = |queue: &HardwareQueue| {
+        if queue.priority == Priority::High {
+            1.0
+        } else {
+            0.5
+        }
+    };
+    let weights: Vec<Vec<f32>> = by_family()
+        .map(|family| family.iter().map(weight).collect())
+        .collect();
+    let queue_infos: Vec<_> = by_family()
+        .zip(&weights)
+        .map(|(family, weights)| {
+            vk::DeviceQueueCreateInfo::default()
+                .queue_family_index(family[0].family)
+                .queue_priorities(weights)
+        })
+        .collect();
+
+    // Every Vulkan 1.2 device has both.
+    let mut features = vk::PhysicalDeviceVulkan12Features::default()
+        .timeline_semaphore(true)
+        .host_query_reset(true);
+    let create = vk::DeviceCreateInfo::default()
+        .queue_create_infos(&queue_infos)
+        .enabled_extension_names(&names)
+        .push_next(&mut features);
+    let _loading = lock(&LOADING);
+    // SAFETY: all that `create` points to outlives the call, and it asks only for what is offered.
+    let raw = unsafe { instance.raw.create_device(physical, &create, None) }.map_err(fail)?;
+    Ok(Opened {
+        raw,
+        extensions,
+        queues,
+        ownership: Ownership::Ours,
+    })
+}

@@ -1,0 +1,217 @@
+//! Compute pipelines from WGSL, through naga.
+
+use std::error::Error as StdError;
+
+use ash::vk;
+use naga::back::spv;
+use naga::proc::{BoundsCheckPolicies, BoundsCheckPolicy};
+use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
+use naga::{AddressSpace, Module, ShaderStage, SourceLocation, StorageAccess};
+use syncline_core::{Error, Result};
+
+use crate::pipeline::Binding;
+use crate::{BindingKind, ComputePipeline, Device, PipelineLayout, ensure, error};
+
+impl Device {
+    /// Makes a compute pipeline from WGSL. Its bindings must be in group 0.
+    ///
+    /// Every access is bounds-checked: out of bounds, a read gives zero and a write does nothing.
+    ///
+    /// # Errors
+    /// `InvalidArgument`, with the line and column, for WGSL that is broken, and for a shader that
+    /// has no such entry point or is past the device's limits. `Unsupported` for a kind of binding
+    /// that [`BindingKind`] does not have.
+    #[doc(
+        alias = "newLibraryWithSource",
+        alias = "newComputePipelineStateWithFunction"
+    )]
+    pub fn create_compute_pipeline(
+        &self,
+        label: &str,
+        source: &str,
+        entry_point: &str,
+    ) -> Result<ComputePipeline> {
+        // A file saved on Windows may start with a byte-order mark.
+        let shader = Shader {
+            label,
+            source: source.trim_start_matches('\u{feff}'),
+            entry_point,
+        };
+        let (spirv, layout) = shader.compile(&self.gpu().limits)?;
+        // SAFETY: naga has validated the module and added bounds checks, the layout is read from
+        // it, and each dispatch checks the buffers against the sizes that have no such check.
+        unsafe { self.create_compute_pipeline_spirv(label, &spirv, entry_point, &layout) }
+    }
+}
+
+struct Shader<'a> {
+    label: &'a str,
+    source: &'a str,
+    entry_point: &'a str,
+}
+
+impl Shader<'_> {
+    fn compile(&self, limits: &vk::PhysicalDeviceLimits) -> Result<(Vec<u32>, PipelineLayout)> {
+        let module = naga::front::wgsl::parse_str(self.source)
+            .map_err(|cause| self.broken(cause.location(self.source), &cause))?;
+        let info =
+            Validator::new(ValidationFlags::all(), Capabilities::IMMEDIATES).validate(&module);
+        let info =
+            info.map_err(|cause| self.broken(cause.location(self.source), cause.as_inner()))?;
+        self.find_entry_point(&module)?;
+
+        let stage = Some((ShaderStage::Compute, self.entry_point));
+        let resolved = naga::back::pipeline_constants::process_overrides(
+            &module,
+            &info,
+            stage,
+            &Default::default(),
+        );
+        let (module, info) = resolved.map_err(|cause| self.broken(None, &cause))?;
+        let layout = self.layout(&module, &info, limits)?;
+
+        let policy = BoundsCheckPolicy::ReadZeroSkipWrite;
+        let options = spv::Options {
+            lang_version: (1, 3),
+            flags: spv::WriterFlags::empty(),
+            bounds_check_policies: BoundsCheckPolicies {
+                index: policy,
+                buffer: policy,
+                image_load: policy,
+                binding_array: policy,
+            },
+            // What every device has with no feature enabled.
+            capabilities: Some(
+                [
+                    spv::Capability::Shader,
+                    spv::Capability::ImageQuery,
+                    spv::Capability::StorageImageExtendedFormats,
+                ]
+                .into_iter()
+                .collect(),
+            ),
+            ..spv::Options::default()
+        };
+        let pipeline = spv::PipelineOptions {
+            shader_stage: ShaderStage::Compute,
+            entry_point: self.entry_point.to_owned(),
+        };
+        let spirv = spv::write_vec(&module, &info, &options, Some(&pipeline))
+            .map_err(|cause| self.broken(None, &cause))?;
+        Ok((spirv, layout))
+    }
+
+    fn broken(&self, location: Option<SourceLocation>, cause: &(dyn StdError + 'static)) -> Error {
+        let place = location.map_or(String::new(), |at| {
+            format!(" at line {}, column {}", at.line_number, at.line_position)
+        });
+        let causes: Vec<_> = std::iter::successors(Some(cause), |cause| (*cause).source())
+            .map(ToString::to_string)
+            .collect();
+        error!(
+            InvalidArgument,
+            "the WGSL of pipeline {:?} is broken{place}: {}",
+            self.label,
+            causes.join(": ")
+        )
+    }
+
+    fn find_entry_point(&self, module: &Module) -> Result<usize> {
+        let compute = || {
+            module
+                .entry_points
+                .iter()
+                .enumerate()
+                .filter(|(_, entry)| entry.stage == ShaderStage::Compute)
+        };
+        compute()
+            .find(|(_, entry)| entry.name == self.entry_point)
+            .map(|(index, _)| index)
+            .ok_or_else(|| {
+                let known: Vec<_> = compute().map(|(_, entry)| &entry.name).collect();
+                error!(
+                    InvalidArgument,
+                    "pipeline {:?} has no compute entry point {:?}; it has {known:?}",
+                    self.label,
+                    self.entry_point
+                )
+            })
+    }
+
+    /// Reads what the entry point uses, and checks that against the device.
+    fn layout(
+        &self,
+        module: &Module,
+        info: &ModuleInfo,
+        limits: &vk::PhysicalDeviceLimits,
+    ) -> Result<PipelineLayout> {
+        let (label, index) = (self.label, self.find_entry_point(module)?);
+        let size = module.entry_points[index].workgroup_size;
+        let (each, total) = (
+            limits.max_compute_work_group_size,
+            limits.max_compute_work_group_invocations,
+        );
+        let fits = std::iter::zip(size, each).all(|(size, limit)| size <= limit)
+            && size.map(u128::from).iter().product::<u128>() <= total.into();
+        ensure!(
+            fits,
+            InvalidArgument,
+            "pipeline {label:?} has workgroups of {size:?}, past the device's limit of {each:?} and {total} in all"
+        );
+
+        let mut layout = PipelineLayout::new();
+        let mut shared = 0;
+        for (handle, variable) in module.global_variables.iter() {
+            let usage = info.get_entry_point(index)[handle];
+            if usage.is_empty() {
+                continue;
+            }
+            let name = variable.name.as_deref().unwrap_or_default();
+            let size = module.types[variable.ty].inner.size(module.to_ctx());
+            let kind = match variable.space {
+                AddressSpace::Uniform => BindingKind::Uniform,
+                AddressSpace::Storage { access } if access.contains(StorageAccess::STORE) => {
+                    BindingKind::Storage
+                }
+                AddressSpace::Storage { .. } => BindingKind::ReadOnlyStorage,
+                AddressSpace::Immediate => {
+                    layout.push_constants = size;
+                    continue;
+                }
+                AddressSpace::WorkGroup => {
+                    shared += u64::from(size).next_multiple_of(16);
+                    continue;
+                }
+                AddressSpace::Private | AddressSpace::Function => continue,
+                _ => {
+                    return Err(error!(
+                        Unsupported,
+                        "`{name}` in pipeline {label:?} is a kind of binding that Syncline does not have"
+                    ));
+                }
+            };
+            let Some(slot) = &variable.binding else {
+                continue;
+            };
+            ensure!(
+                slot.group == 0,
+                Unsupported,
+                "`{name}` in pipeline {label:?} is in group {}; only group 0 is supported",
+                slot.group
+            );
+            layout.bindings.push(Binding {
+                index: slot.binding,
+                kind,
+                name: Some(name.to_owned()),
+                min_size: size.into(),
+            });
+        }
+        let limit = limits.max_compute_shared_memory_size;
+        ensure!(
+            shared <= limit.into(),
+            InvalidArgument,
+            "pipeline {label:?} has {shared} bytes of workgroup memory, past the device's limit of {limit}"
+        );
+        Ok(layout)
+    }
+}
