@@ -253,12 +253,10 @@ impl State {
                 span: unsafe { self.recording.begin_span(live, commands) }?,
             });
             if let Some(debug) = &live.gpu.debug {
-                // SAFETY: it is being recorded, and `close_pass` ends the label.
-                with_c_label(self.pass_label(), |name| unsafe {
-                    debug.cmd_begin_debug_utils_label(
-                        commands,
-                        &vk::DebugUtilsLabelEXT::default().label_name(name),
-                    )
+                with_c_label(self.pass_label(), |name| {
+                    let label = vk::DebugUtilsLabelEXT::default().label_name(name);
+                    // SAFETY: it is being recorded, and `close_pass` ends the label.
+                    unsafe { debug.cmd_begin_debug_utils_label(commands, &label) };
                 });
             }
         }
