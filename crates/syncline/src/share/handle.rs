@@ -1,0 +1,131 @@
+//! The handle of a shared event. `docs/formats.md` describes its bytes.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use syncline_core::Result;
+use syncline_ipc::{Handle, Id, Invalid, Kind, Page};
+
+use super::registry::Registry;
+use super::{OsHandle, handle_transports, ipc_error};
+
+/// Equal handles are one object, so the event can keep all of their tokens valid.
+static HANDLES: Registry<Payload, Weak<Inner>> = Registry::new();
+
+/// The native transport's semaphore, and the device that made it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct NativeInfo {
+    pub(super) semaphore: Id,
+    pub(super) device_uuid: [u8; 16],
+    pub(super) driver_uuid: [u8; 16],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Payload {
+    event: Id,
+    native: Option<NativeInfo>,
+}
+
+impl Payload {
+    fn encode(&self) -> Vec<u8> {
+        let native = self.native.map(|native| [native.semaphore.to_bytes(), native.device_uuid, native.driver_uuid]);
+        let fields = [self.event.to_bytes()].into_iter().chain(native.into_iter().flatten());
+        fields.flatten().collect()
+    }
+
+    fn decode(envelope: &Handle) -> Result<Self, Invalid> {
+        let (event, native) = match (envelope.payload().as_chunks(), envelope.objects()) {
+            ((&[event], []), [_page]) => (event, None),
+            ((&[event, semaphore, device_uuid, driver_uuid], []), [_page, _semaphore]) => {
+                let semaphore = Id::from_bytes(semaphore);
+                (event, Some(NativeInfo { semaphore, device_uuid, driver_uuid }))
+            }
+            _ => return Err(Invalid::Damaged("its contents are not an event's")),
+        };
+        Ok(Self { event: Id::from_bytes(event), native })
+    }
+}
+
+/// What another process needs to import a [`SharedEvent`](crate::SharedEvent).
+///
+/// Whoever has it can signal the event and fail its waits, and can do nothing else to this process.
+/// Holding one does not count as being able to signal.
+#[derive(Clone)]
+#[doc(alias = "MTLSharedEventHandle")]
+pub struct SharedEventHandle(Arc<Inner>);
+
+struct Inner {
+    envelope: Handle,
+    payload: Payload,
+    label: Box<str>,
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        HANDLES.remove(&self.payload, self);
+    }
+}
+
+handle_transports!(SharedEventHandle);
+
+impl SharedEventHandle {
+    /// The event's label, cut to 4,096 bytes.
+    pub fn label(&self) -> &str {
+        &self.0.label
+    }
+
+    /// `memory` is that of `page`.
+    pub(super) fn new(page: &Page, memory: OsHandle, native: Option<(NativeInfo, OsHandle)>) -> Result<Self> {
+        let (native, semaphore) = native.unzip();
+        let payload = Payload { event: page.id(), native };
+        let objects = [memory].into_iter().chain(semaphore).collect();
+        let envelope = Handle::new(Kind::Event, &payload.encode(), objects).map_err(ipc_error)?;
+        Ok(Self::intern(envelope, payload, page))
+    }
+
+    fn envelope(&self) -> &Handle {
+        &self.0.envelope
+    }
+
+    fn from_envelope(envelope: Handle) -> Result<Self> {
+        let envelope = envelope.of_kind(Kind::Event).map_err(ipc_error)?;
+        let payload = Payload::decode(&envelope).map_err(|cause| ipc_error(cause.into()))?;
+        let page = open_page(&envelope, payload.event)?;
+        Ok(Self::intern(envelope, payload, &page))
+    }
+
+    fn intern(envelope: Handle, payload: Payload, page: &Page) -> Self {
+        let new = Arc::new(Inner { envelope, payload, label: page.label().into() });
+        Self(HANDLES.get_or_enter(payload, Weak::upgrade, Arc::downgrade(&new), &*new).unwrap_or(new))
+    }
+
+    pub(super) fn event_id(&self) -> Id {
+        self.0.payload.event
+    }
+
+    pub(super) fn open_page(&self) -> Result<Page> {
+        open_page(self.envelope(), self.event_id())
+    }
+
+    /// A handle to the same page, with this semaphore or with none.
+    pub(super) fn with_native(&self, page: &Page, native: Option<(NativeInfo, OsHandle)>) -> Result<Self> {
+        if native.is_none() && self.0.payload.native.is_none() {
+            return Ok(self.clone());
+        }
+        Self::new(page, self.to_parts()?.1.swap_remove(0), native)
+    }
+}
+
+fn open_page(envelope: &Handle, event: Id) -> Result<Page> {
+    let page = Page::open(&envelope.objects()[0]).map_err(ipc_error)?;
+    if page.id() != event {
+        return Err(ipc_error(Invalid::Damaged("its bytes and its page are of different events").into()));
+    }
+    Ok(page)
+}
+
+impl fmt::Debug for SharedEventHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("SharedEventHandle").field(&self.label()).finish()
+    }
+}

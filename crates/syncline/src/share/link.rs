@@ -1,0 +1,149 @@
+//! What ties an event to its shared page: the host transport.
+
+use std::any::Any;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use syncline_core::{Error, Event, Loss, Remote, Result, WeakEvent};
+use syncline_ipc::{Id, Lost, Page, State};
+
+use super::registry::Registry;
+use super::{SharedEventHandle, ipc_error, loss};
+use crate::{error, lock};
+
+/// Every import of an event in this process is the same event.
+static EVENTS: Registry<Id, WeakEvent> = Registry::new();
+
+pub(super) struct Link {
+    page: Page,
+    /// Keeps the tokens valid, and is what each export returns.
+    handle: SharedEventHandle,
+    watch: Mutex<Watch>,
+}
+
+enum Watch {
+    Off,
+    /// Another process can trigger the event's notifications, so the event is kept.
+    On(#[expect(dead_code, reason = "it is only kept")] Event),
+    /// Nothing would wake the waiters, so they fail with this.
+    Failed(Error),
+}
+
+impl Link {
+    pub(super) fn of(event: &Event) -> Option<&Self> {
+        (&**event.remote()? as &dyn Any).downcast_ref()
+    }
+
+    /// The event's link, which is made if it has none.
+    pub(super) fn export(event: &Event) -> Result<&Self> {
+        if event.remote().is_none() {
+            let (page, memory) = Page::create(event.label(), event.value()).map_err(ipc_error)?;
+            page.join().map_err(ipc_error)?;
+            let handle = SharedEventHandle::new(&page, memory, None)?;
+            Self::attach(event, page, handle);
+        }
+        let link = Self::of(event).ok_or_else(|| error!(Unsupported, "{:?} cannot be exported", event.label()))?;
+        link.register(event);
+        Ok(link)
+    }
+
+    /// This process's event for a handle, which is made if there is none. It has not joined.
+    pub(super) fn import(handle: &SharedEventHandle) -> Result<Event> {
+        if let Some(event) = EVENTS.get(&handle.event_id(), WeakEvent::upgrade) {
+            return Ok(event);
+        }
+        let page = handle.open_page()?;
+        let (event, handle) = (Event::shared(handle.label()), handle.with_native(&page, None)?);
+        Self::attach(&event, page, handle);
+        let earlier = Self::of(&event).and_then(|link| link.register(&event));
+        Ok(earlier.unwrap_or(event))
+    }
+
+    fn attach(event: &Event, page: Page, handle: SharedEventHandle) {
+        let weak = event.downgrade();
+        page.on_change(move |_| weak.upgrade().iter().for_each(Event::refresh));
+        event.attach(Arc::new(Self { page, handle, watch: Mutex::new(Watch::Off) }));
+    }
+
+    /// Returns the event that was registered first, if there is one.
+    fn register(&self, event: &Event) -> Option<Event> {
+        EVENTS.get_or_enter(self.page.id(), WeakEvent::upgrade, event.downgrade(), self)
+    }
+
+    pub(super) fn handle(&self) -> &SharedEventHandle {
+        &self.handle
+    }
+
+    /// Counts this process among those that can signal.
+    pub(super) fn join(&self) -> Result<()> {
+        self.page.join().map_err(ipc_error)
+    }
+
+    #[cold]
+    fn join_late(&self) {
+        if let Err(cause) = self.join() {
+            log::warn!("peers will not be told if this signaller of {:?} dies: {cause}", self.page.label());
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        EVENTS.remove(&self.page.id(), self);
+    }
+}
+
+/// Whether the page speaks of a failure that a wait for `target` may have to report.
+fn is_in_doubt(state: State, target: u64) -> bool {
+    state.peer_lost || state.lost.is_some_and(|lost| lost.value >= target)
+}
+
+impl Remote for Link {
+    #[inline]
+    fn value(&self) -> u64 {
+        self.page.value()
+    }
+
+    #[inline]
+    fn raise(&self, value: u64) {
+        if !self.page.has_joined() && value > self.page.value() {
+            self.join_late();
+        }
+        self.page.raise(value);
+    }
+
+    fn watch(&self, event: &Event) {
+        *lock(&self.watch) = match self.page.watch() {
+            Ok(()) => Watch::On(event.clone()),
+            Err(cause) => Watch::Failed(ipc_error(cause)),
+        };
+    }
+
+    fn unwatch(&self) {
+        self.page.unwatch();
+        *lock(&self.watch) = Watch::Off;
+    }
+
+    fn sleep(&self, target: u64, deadline: Option<Instant>) {
+        let is_over = |state: State| (state.value >= target || is_in_doubt(state, target)).then_some(());
+        // The scheduler's own wait follows, whatever the outcome.
+        let _ = self.page.wait(deadline, is_over);
+    }
+
+    fn loss(&self) -> Option<Loss> {
+        if let Watch::Failed(cause) = &*lock(&self.watch) {
+            return Some(Loss { up_to: u64::MAX, cause: cause.clone() });
+        }
+        let State { value, lost, peer_lost, .. } = self.page.state();
+        if peer_lost {
+            let label = self.page.label();
+            let cause = error!(PeerLost, "the last other process that could signal {label:?} ended, and left it at {value}");
+            return Some(Loss { up_to: u64::MAX, cause });
+        }
+        lost.map(|lost| Loss { up_to: lost.value, cause: loss::decode(lost.cause) })
+    }
+
+    fn lose(&self, loss: &Loss) {
+        self.page.lose(Lost { value: loss.up_to, cause: loss::encode(&loss.cause) });
+    }
+}

@@ -1,0 +1,64 @@
+//! The cause of a lost signal, as a number in the page.
+
+use std::error::Error as StdError;
+
+use syncline_core::{Error, ErrorKind, error, error_from};
+
+/// A kind's code is its place here, counted from 1. It is part of the page's format: only append.
+const KINDS: [(ErrorKind, &str); 12] = [
+    (ErrorKind::NoDevice, "there was no device"),
+    (ErrorKind::Unsupported, "it was not supported"),
+    (ErrorKind::InvalidArgument, "an argument was invalid"),
+    (ErrorKind::WrongDevice, "it used another device's object"),
+    (ErrorKind::InvalidHandle, "a handle was invalid"),
+    (ErrorKind::OutOfMemory, "memory ran out"),
+    (ErrorKind::DeviceLost, "its device was lost"),
+    (ErrorKind::TimedOut, "it timed out"),
+    (ErrorKind::WaitExpired, "a wait expired"),
+    (ErrorKind::SignalFailed, "a signal that it waited for was lost"),
+    (ErrorKind::PeerLost, "a process that it waited for ended"),
+    (ErrorKind::Cancelled, "it was cancelled"),
+];
+
+/// The kinds of `cause` and its sources, a byte each from the lowest. Of more than four, the last
+/// is the root.
+pub(super) fn encode(cause: &Error) -> u32 {
+    let chain = std::iter::successors(Some(cause), |error| StdError::source(*error)?.downcast_ref());
+    let mut codes = [0; 4];
+    for (depth, error) in chain.enumerate() {
+        let place = KINDS.iter().position(|(kind, _)| *kind == error.kind());
+        codes[depth.min(3)] = place.map_or(u8::MAX, |place| place as u8 + 1);
+    }
+    u32::from_le_bytes(codes)
+}
+
+/// The inverse of [`encode`], for any number at all.
+pub(super) fn decode(code: u32) -> Error {
+    const UNKNOWN: (ErrorKind, &str) = (ErrorKind::SignalFailed, "the cause is unknown");
+    let link = |(kind, why): (ErrorKind, &str), source: Option<Error>| {
+        let message = format!("work in another process failed: {why}");
+        match source {
+            Some(source) => error_from(kind, message, source),
+            None => error(kind, message),
+        }
+    };
+    let codes = code.to_le_bytes().into_iter().rev().filter(|&code| code != 0);
+    let kinds = codes.map(|code| *KINDS.get(usize::from(code) - 1).unwrap_or(&UNKNOWN));
+    let chain = kinds.fold(None, |source, kind| Some(link(kind, source)));
+    chain.unwrap_or_else(|| link(UNKNOWN, None))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cause_keeps_its_kinds_and_its_version_1_code() {
+        let cause = error_from(ErrorKind::SignalFailed, "", error(ErrorKind::WaitExpired, ""));
+        assert_eq!(encode(&cause), 0x090a);
+        assert_eq!(encode(&decode(0x090a)), 0x090a);
+        for garbage in [0, 13, u32::MAX] {
+            assert_eq!(decode(garbage).kind(), ErrorKind::SignalFailed);
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Shared events between processes. `docs/sharing.md` is the user's view.
+//!
+//! An event that is exported or imported gets a [`link::Link`] to a shared page, as its remote.
+
+mod envelope;
+mod handle;
+mod link;
+mod loss;
+mod registry;
+mod signal;
+
+use syncline_core::Result;
+
+pub use self::envelope::OsHandle;
+pub(crate) use self::envelope::{handle_transports, ipc_error};
+pub use self::handle::SharedEventHandle;
+use self::link::Link;
+pub use self::signal::OsSignal;
+use crate::SharedEvent;
+
+/// How a process takes part in an event that it imports. See [`SharedEvent::import_with`].
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct ImportOptions {
+    wait_only: bool,
+}
+
+impl ImportOptions {
+    /// The options that [`SharedEvent::import`] uses.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether this process will only wait. It then does not count among those that can signal: its
+    /// death fails nobody, and its life does not keep `PeerLost` from the other consumers.
+    ///
+    /// It counts after all from the moment that it raises the value, or imports the event normally.
+    pub fn wait_only(mut self, wait_only: bool) -> Self {
+        self.wait_only = wait_only;
+        self
+    }
+}
+
+impl SharedEvent {
+    /// Makes a handle from which any process can [`import`](Self::import) this event. The event may
+    /// be in use, and may itself be an import.
+    ///
+    /// ```
+    /// use syncline::{SharedEvent, SharedEventHandle};
+    ///
+    /// let frame = SharedEvent::new("frame");
+    /// let token = frame.export()?.to_token()?;
+    /// // In any process of this user:
+    /// let same = SharedEvent::import(&SharedEventHandle::from_token(&token)?)?;
+    /// same.signal(3);
+    /// assert_eq!((frame.value(), same.label()), (3, "frame"));
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// `OutOfMemory` if the system has no more memory, file descriptors, handles or threads.
+    #[doc(alias = "newSharedEventHandle", alias = "makeSharedEventHandle")]
+    pub fn export(&self) -> Result<SharedEventHandle> {
+        Ok(Link::export(&self.0)?.handle().clone())
+    }
+
+    /// Opens the event of a handle, to signal and to wait for. If this process has the event
+    /// already, the result is equal to it.
+    ///
+    /// # Errors
+    /// `InvalidHandle` if the event's page has been overwritten. `OutOfMemory` if the system has no
+    /// room, or 384 processes can already signal the event.
+    #[doc(alias = "newSharedEventWithHandle")]
+    pub fn import(handle: &SharedEventHandle) -> Result<Self> {
+        Self::import_with(handle, ImportOptions::new())
+    }
+
+    /// Like [`import`](Self::import), with options.
+    ///
+    /// # Errors
+    /// As for [`import`](Self::import).
+    pub fn import_with(handle: &SharedEventHandle, options: ImportOptions) -> Result<Self> {
+        let event = Link::import(handle)?;
+        if let Some(link) = Link::of(&event)
+            && !options.wait_only
+        {
+            link.join()?;
+        }
+        Ok(Self(event))
+    }
+}

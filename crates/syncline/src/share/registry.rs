@@ -1,0 +1,46 @@
+//! Finding this process's one copy of something that arrives many times.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use crate::lock;
+
+/// Weak references `W`, by key.
+///
+/// An entry is removed as its target drops, which may be under the scheduler's lock. So nothing is
+/// dropped under this lock, and the scheduler is not called.
+pub(super) struct Registry<K, W>(Mutex<BTreeMap<K, Entry<W>>>);
+
+struct Entry<W> {
+    weak: W,
+    /// The address of whatever removes the entry, which a successor's entry must survive.
+    owner: usize,
+}
+
+impl<K: Ord, W> Registry<K, W> {
+    pub(super) const fn new() -> Self {
+        Self(Mutex::new(BTreeMap::new()))
+    }
+
+    pub(super) fn get<S>(&self, key: &K, upgrade: fn(&W) -> Option<S>) -> Option<S> {
+        upgrade(&lock(&self.0).get(key)?.weak)
+    }
+
+    /// Returns the living entry for `key`, or else enters `weak`.
+    pub(super) fn get_or_enter<S, O>(&self, key: K, upgrade: fn(&W) -> Option<S>, weak: W, owner: &O) -> Option<S> {
+        let mut entries = lock(&self.0);
+        let known = entries.get(&key).and_then(|entry| upgrade(&entry.weak));
+        if known.is_none() {
+            let owner = std::ptr::from_ref(owner).addr();
+            entries.insert(key, Entry { weak, owner });
+        }
+        known
+    }
+
+    pub(super) fn remove<O>(&self, key: &K, owner: &O) {
+        let (mut entries, owner) = (lock(&self.0), std::ptr::from_ref(owner).addr());
+        if entries.get(key).is_some_and(|entry| entry.owner == owner) {
+            entries.remove(key);
+        }
+    }
+}
