@@ -1,6 +1,7 @@
 //! The part of an event that lives outside this scheduler: in another process, or another API.
 
 use std::any::Any;
+use std::time::Instant;
 
 use crate::driver::{Driver, Fence};
 use crate::error::{Error, Result};
@@ -35,6 +36,12 @@ pub trait Remote: Any + Send + Sync {
 
     /// Nothing here waits any more.
     fn unwatch(&self);
+
+    /// Blocks the calling thread until the value is at least `target`, a loss may concern it, or the
+    /// deadline. It may return sooner: the scheduler's own wait follows, which is one wake-up slower.
+    ///
+    /// This one never runs under the scheduler's lock.
+    fn sleep(&self, _target: u64, _deadline: Option<Instant>) {}
 
     /// What has been lost out there.
     fn loss(&self) -> Option<Loss> {

@@ -66,6 +66,18 @@ fn block(
     if wait.watch(deadline, &done, promise) {
         return Ok(());
     }
+    if let [(event, target)] = targets
+        && let Some(remote) = event.remote()
+    {
+        let end = match deadline {
+            Deadline::At(end) => Some(end),
+            Deadline::Never => None,
+        };
+        remote.sleep(*target, end);
+        if done() {
+            return Ok(());
+        }
+    }
 
     let latch = Latch::new(needed);
     let keys: SmallVec<[WaitKey; 4]> = scheduler::with(|state| {

@@ -70,6 +70,11 @@ impl<T, E: Into<io::Error>> During<T> for std::result::Result<T, E> {
     }
 }
 
+/// Keeps a thread that cannot start, which Linux reports as `EAGAIN`, from passing for a timeout.
+pub(crate) fn no_thread(error: io::Error) -> io::Error {
+    io::Error::new(io::ErrorKind::OutOfMemory, error)
+}
+
 /// Accepts version 1, the only one so far of the handle, the token and the page.
 pub(crate) fn check_version(version: u32) -> std::result::Result<(), Invalid> {
     match version {

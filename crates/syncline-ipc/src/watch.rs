@@ -14,7 +14,14 @@ use std::{
     thread,
 };
 
-use crate::{Result, State, error::During, lock, pace::Pace, page::View, sys};
+use crate::{
+    Result, State,
+    error::{During, no_thread},
+    lock,
+    pace::Pace,
+    page::View,
+    sys,
+};
 
 type Callback = Box<dyn Fn(State) + Send + Sync>;
 
@@ -156,6 +163,7 @@ fn spawn(workers: &mut Vec<Worker>) -> Result<usize> {
     let builder = thread::Builder::new().name("syncline-watch".into());
     builder
         .spawn(body)
+        .map_err(no_thread)
         .during("start a thread to watch shared events")?;
     // Returns once the sender is dropped.
     let _ = has_started.recv();

@@ -7,6 +7,7 @@ mod pass;
 mod pipeline;
 mod queue;
 mod resource;
+mod share;
 mod vulkan;
 #[cfg(feature = "wgsl")]
 mod wgsl;
@@ -24,6 +25,7 @@ pub use pass::{BlitPass, ComputePass, RawPass};
 pub use pipeline::{BindingKind, ComputePipeline, PipelineLayout};
 pub use queue::{Priority, Queue, QueueBuilder, QueueKind, QueueLock};
 pub use resource::{Access, Buffer, Storage};
+pub use share::{ImportOptions, OsHandle, OsSignal, SharedEventHandle};
 
 /// For `syncline-wgpu`, which pins this crate's exact version. Nothing here is stable.
 #[doc(hidden)]

@@ -36,6 +36,16 @@ pub(crate) fn forbid_inheriting(object: &OsObject) -> io::Result<()> {
     Ok(fcntl_setfd(object, FdFlags::CLOEXEC)?)
 }
 
+/// Whether the system ran out of memory, threads, or file descriptors or handles.
+pub fn is_exhaustion(error: &io::Error) -> bool {
+    use libc::{EMFILE, ENFILE, ENOBUFS, ENOMEM, ENOSPC, ETOOMANYREFS};
+    error.kind() == io::ErrorKind::OutOfMemory
+        || matches!(
+            error.raw_os_error(),
+            Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | ENOSPC | ETOOMANYREFS)
+        )
+}
+
 fn timespec(duration: std::time::Duration) -> rustix::time::Timespec {
     // Far enough to be for ever, near enough to add to any clock.
     let seconds = duration.as_secs().min(i32::MAX as u64 / 2);

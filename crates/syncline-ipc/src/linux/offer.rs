@@ -24,7 +24,11 @@ use rustix::{
 
 use super::socket::{self, PATIENCE};
 use crate::{
-    Error, Handle, Id, Invalid, Result, error::During, handle::Contents, lock, token::Token,
+    Error, Handle, Id, Invalid, Result,
+    error::{During, no_thread},
+    handle::Contents,
+    lock,
+    token::Token,
 };
 
 const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
@@ -148,7 +152,7 @@ impl Server {
         let server = Arc::new(Self {
             place,
             listener,
-            thread: Some(thread.during(ACTION)?),
+            thread: Some(thread.map_err(no_thread).during(ACTION)?),
         });
         *shared = Arc::downgrade(&server);
         Ok(server)

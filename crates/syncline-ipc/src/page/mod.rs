@@ -137,13 +137,17 @@ impl Page {
             _ => sys::Sleeper::new()?,
         };
         let mut pace = Pace::default();
+        let mut slept_on = None;
         let outcome = loop {
             let late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             // Asking before arming spares the next signaller a needless wake-up call.
-            let before = self.state();
-            let outcome = decide(before);
+            let state = self.state();
+            let outcome = decide(state);
             if outcome.is_some() || late {
                 break outcome;
+            }
+            if let Some(before) = slept_on.replace(state) {
+                pace.woke(state.is_ahead_of(&before), deadline);
             }
             sleeper.reset();
             if let Some(outcome) = decide(self.view.arm(&mut sleeper)) {
@@ -151,7 +155,6 @@ impl Page {
             }
             sleeper.sleep(deadline);
             sleeper.reset();
-            pace.woke(self.value() > before.value, deadline);
         };
         sleeper.reset();
         // A thread that is ending has no place to keep it.

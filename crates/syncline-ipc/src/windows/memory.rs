@@ -5,7 +5,7 @@ use std::{
 };
 
 use windows_sys::Win32::{
-    Foundation::{ERROR_COMMITMENT_LIMIT, ERROR_NOT_ENOUGH_MEMORY, INVALID_HANDLE_VALUE},
+    Foundation::INVALID_HANDLE_VALUE,
     System::Memory::{
         CreateFileMappingW, FILE_MAP_ALL_ACCESS, FILE_MAP_WRITE, MEM_COMMIT, MEM_MAPPED,
         MEMORY_BASIC_INFORMATION, MEMORY_MAPPED_VIEW_ADDRESS, MapViewOfFile, PAGE_READWRITE,
@@ -13,7 +13,7 @@ use windows_sys::Win32::{
     },
 };
 
-use super::{is, names, owned, succeeded};
+use super::{is_exhaustion, names, owned, succeeded};
 use crate::{Invalid, OsObject, Result, error::During};
 
 pub(crate) fn create_memory(size: usize) -> io::Result<OsObject> {
@@ -54,7 +54,7 @@ impl Mapping {
         let view = unsafe { MapViewOfFile(object.as_raw_handle(), FILE_MAP_WRITE, 0, 0, 0) };
         let Some(start) = NonNull::new(view.Value) else {
             let error = io::Error::last_os_error();
-            if is(&error, ERROR_NOT_ENOUGH_MEMORY) || is(&error, ERROR_COMMITMENT_LIMIT) {
+            if is_exhaustion(&error) {
                 return Err(error).during("map shared memory");
             }
             return Err(Invalid::NotSharedMemory.into());

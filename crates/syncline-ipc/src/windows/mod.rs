@@ -56,6 +56,19 @@ pub(crate) fn forbid_inheriting(object: &OsObject) -> io::Result<()> {
 /// Peers wait on the process itself, so a lasting thread has no extra duty here.
 pub(crate) fn adopt_lasting_thread() {}
 
+/// Whether the system ran out of memory, threads, or file descriptors or handles.
+pub fn is_exhaustion(error: &io::Error) -> bool {
+    use windows_sys::Win32::Foundation::{
+        ERROR_COMMITMENT_LIMIT, ERROR_NO_SYSTEM_RESOURCES, ERROR_NOT_ENOUGH_QUOTA,
+    };
+    let codes = [
+        ERROR_COMMITMENT_LIMIT,
+        ERROR_NO_SYSTEM_RESOURCES,
+        ERROR_NOT_ENOUGH_QUOTA,
+    ];
+    error.kind() == io::ErrorKind::OutOfMemory || codes.into_iter().any(|code| is(error, code))
+}
+
 fn succeeded(result: BOOL) -> io::Result<()> {
     if result == 0 {
         Err(io::Error::last_os_error())

@@ -71,7 +71,10 @@ macro_rules! handle_transports {
             ///
             /// # Errors
             /// `InvalidHandle`, with the cause.
-            pub fn from_parts(bytes: &[u8], handles: Vec<$crate::OsHandle>) -> $crate::Result<Self> {
+            pub fn from_parts(
+                bytes: &[u8],
+                handles: Vec<$crate::OsHandle>,
+            ) -> $crate::Result<Self> {
                 Self::from_arrival(syncline_ipc::Handle::from_parts(bytes, handles))
             }
 
@@ -82,7 +85,9 @@ macro_rules! handle_transports {
             /// own timeout passes. `InvalidArgument` if it is not a connected Unix socket.
             #[cfg(target_os = "linux")]
             pub fn send(&self, socket: impl std::os::fd::AsFd) -> $crate::Result<()> {
-                self.envelope().send(socket.as_fd()).map_err($crate::share::ipc_error)
+                self.envelope()
+                    .send(socket.as_fd())
+                    .map_err($crate::share::ipc_error)
             }
 
             /// Reads one handle, and nothing after it, from a Unix socket. Linux only.
@@ -101,8 +106,13 @@ macro_rules! handle_transports {
             /// # Errors
             /// `InvalidArgument` if `process` has ended or lacks `PROCESS_DUP_HANDLE`.
             #[cfg(windows)]
-            pub fn duplicate_into(&self, process: impl std::os::windows::io::AsHandle) -> $crate::Result<Vec<u8>> {
-                self.envelope().duplicate_into(process.as_handle()).map_err($crate::share::ipc_error)
+            pub fn duplicate_into(
+                &self,
+                process: impl std::os::windows::io::AsHandle,
+            ) -> $crate::Result<Vec<u8>> {
+                self.envelope()
+                    .duplicate_into(process.as_handle())
+                    .map_err($crate::share::ipc_error)
             }
 
             /// Takes over what [`duplicate_into`](Self::duplicate_into) put in this process.
@@ -120,7 +130,9 @@ macro_rules! handle_transports {
                 Self::from_arrival(unsafe { syncline_ipc::Handle::from_duplicated(bytes) })
             }
 
-            fn from_arrival(arrival: syncline_ipc::Result<syncline_ipc::Handle>) -> $crate::Result<Self> {
+            fn from_arrival(
+                arrival: syncline_ipc::Result<syncline_ipc::Handle>,
+            ) -> $crate::Result<Self> {
                 Self::from_envelope(arrival.map_err($crate::share::ipc_error)?)
             }
         }

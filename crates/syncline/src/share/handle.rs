@@ -28,8 +28,16 @@ struct Payload {
 
 impl Payload {
     fn encode(&self) -> Vec<u8> {
-        let native = self.native.map(|native| [native.semaphore.to_bytes(), native.device_uuid, native.driver_uuid]);
-        let fields = [self.event.to_bytes()].into_iter().chain(native.into_iter().flatten());
+        let native = self.native.map(|native| {
+            [
+                native.semaphore.to_bytes(),
+                native.device_uuid,
+                native.driver_uuid,
+            ]
+        });
+        let fields = [self.event.to_bytes()]
+            .into_iter()
+            .chain(native.into_iter().flatten());
         fields.flatten().collect()
     }
 
@@ -38,11 +46,21 @@ impl Payload {
             ((&[event], []), [_page]) => (event, None),
             ((&[event, semaphore, device_uuid, driver_uuid], []), [_page, _semaphore]) => {
                 let semaphore = Id::from_bytes(semaphore);
-                (event, Some(NativeInfo { semaphore, device_uuid, driver_uuid }))
+                (
+                    event,
+                    Some(NativeInfo {
+                        semaphore,
+                        device_uuid,
+                        driver_uuid,
+                    }),
+                )
             }
             _ => return Err(Invalid::Damaged("its contents are not an event's")),
         };
-        Ok(Self { event: Id::from_bytes(event), native })
+        Ok(Self {
+            event: Id::from_bytes(event),
+            native,
+        })
     }
 }
 
@@ -75,9 +93,16 @@ impl SharedEventHandle {
     }
 
     /// `memory` is that of `page`.
-    pub(super) fn new(page: &Page, memory: OsHandle, native: Option<(NativeInfo, OsHandle)>) -> Result<Self> {
+    pub(super) fn new(
+        page: &Page,
+        memory: OsHandle,
+        native: Option<(NativeInfo, OsHandle)>,
+    ) -> Result<Self> {
         let (native, semaphore) = native.unzip();
-        let payload = Payload { event: page.id(), native };
+        let payload = Payload {
+            event: page.id(),
+            native,
+        };
         let objects = [memory].into_iter().chain(semaphore).collect();
         let envelope = Handle::new(Kind::Event, &payload.encode(), objects).map_err(ipc_error)?;
         Ok(Self::intern(envelope, payload, page))
@@ -95,8 +120,16 @@ impl SharedEventHandle {
     }
 
     fn intern(envelope: Handle, payload: Payload, page: &Page) -> Self {
-        let new = Arc::new(Inner { envelope, payload, label: page.label().into() });
-        Self(HANDLES.get_or_enter(payload, Weak::upgrade, Arc::downgrade(&new), &*new).unwrap_or(new))
+        let new = Arc::new(Inner {
+            envelope,
+            payload,
+            label: page.label().into(),
+        });
+        Self(
+            HANDLES
+                .get_or_enter(payload, Weak::upgrade, Arc::downgrade(&new), &*new)
+                .unwrap_or(new),
+        )
     }
 
     pub(super) fn event_id(&self) -> Id {
@@ -108,7 +141,11 @@ impl SharedEventHandle {
     }
 
     /// A handle to the same page, with this semaphore or with none.
-    pub(super) fn with_native(&self, page: &Page, native: Option<(NativeInfo, OsHandle)>) -> Result<Self> {
+    pub(super) fn with_native(
+        &self,
+        page: &Page,
+        native: Option<(NativeInfo, OsHandle)>,
+    ) -> Result<Self> {
         if native.is_none() && self.0.payload.native.is_none() {
             return Ok(self.clone());
         }
@@ -119,13 +156,17 @@ impl SharedEventHandle {
 fn open_page(envelope: &Handle, event: Id) -> Result<Page> {
     let page = Page::open(&envelope.objects()[0]).map_err(ipc_error)?;
     if page.id() != event {
-        return Err(ipc_error(Invalid::Damaged("its bytes and its page are of different events").into()));
+        return Err(ipc_error(
+            Invalid::Damaged("its bytes and its page are of different events").into(),
+        ));
     }
     Ok(page)
 }
 
 impl fmt::Debug for SharedEventHandle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SharedEventHandle").field(&self.label()).finish()
+        f.debug_tuple("SharedEventHandle")
+            .field(&self.label())
+            .finish()
     }
 }

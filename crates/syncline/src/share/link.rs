@@ -42,7 +42,8 @@ impl Link {
             let handle = SharedEventHandle::new(&page, memory, None)?;
             Self::attach(event, page, handle);
         }
-        let link = Self::of(event).ok_or_else(|| error!(Unsupported, "{:?} cannot be exported", event.label()))?;
+        let link = Self::of(event)
+            .ok_or_else(|| error!(Unsupported, "{:?} cannot be exported", event.label()))?;
         link.register(event);
         Ok(link)
     }
@@ -53,7 +54,10 @@ impl Link {
             return Ok(event);
         }
         let page = handle.open_page()?;
-        let (event, handle) = (Event::shared(handle.label()), handle.with_native(&page, None)?);
+        let (event, handle) = (
+            Event::shared(handle.label()),
+            handle.with_native(&page, None)?,
+        );
         Self::attach(&event, page, handle);
         let earlier = Self::of(&event).and_then(|link| link.register(&event));
         Ok(earlier.unwrap_or(event))
@@ -62,7 +66,11 @@ impl Link {
     fn attach(event: &Event, page: Page, handle: SharedEventHandle) {
         let weak = event.downgrade();
         page.on_change(move |_| weak.upgrade().iter().for_each(Event::refresh));
-        event.attach(Arc::new(Self { page, handle, watch: Mutex::new(Watch::Off) }));
+        event.attach(Arc::new(Self {
+            page,
+            handle,
+            watch: Mutex::new(Watch::Off),
+        }));
     }
 
     /// Returns the event that was registered first, if there is one.
@@ -82,7 +90,10 @@ impl Link {
     #[cold]
     fn join_late(&self) {
         if let Err(cause) = self.join() {
-            log::warn!("peers will not be told if this signaller of {:?} dies: {cause}", self.page.label());
+            log::warn!(
+                "peers will not be told if this signaller of {:?} dies: {cause}",
+                self.page.label()
+            );
         }
     }
 }
@@ -125,25 +136,46 @@ impl Remote for Link {
     }
 
     fn sleep(&self, target: u64, deadline: Option<Instant>) {
-        let is_over = |state: State| (state.value >= target || is_in_doubt(state, target)).then_some(());
+        let is_over =
+            |state: State| (state.value >= target || is_in_doubt(state, target)).then_some(());
         // The scheduler's own wait follows, whatever the outcome.
         let _ = self.page.wait(deadline, is_over);
     }
 
     fn loss(&self) -> Option<Loss> {
         if let Watch::Failed(cause) = &*lock(&self.watch) {
-            return Some(Loss { up_to: u64::MAX, cause: cause.clone() });
+            return Some(Loss {
+                up_to: u64::MAX,
+                cause: cause.clone(),
+            });
         }
-        let State { value, lost, peer_lost, .. } = self.page.state();
+        let State {
+            value,
+            lost,
+            peer_lost,
+            ..
+        } = self.page.state();
         if peer_lost {
             let label = self.page.label();
-            let cause = error!(PeerLost, "the last other process that could signal {label:?} ended, and left it at {value}");
-            return Some(Loss { up_to: u64::MAX, cause });
+            let cause = error!(
+                PeerLost,
+                "the last other process that could signal {label:?} ended, and left it at {value}"
+            );
+            return Some(Loss {
+                up_to: u64::MAX,
+                cause,
+            });
         }
-        lost.map(|lost| Loss { up_to: lost.value, cause: loss::decode(lost.cause) })
+        lost.map(|lost| Loss {
+            up_to: lost.value,
+            cause: loss::decode(lost.cause),
+        })
     }
 
     fn lose(&self, loss: &Loss) {
-        self.page.lose(Lost { value: loss.up_to, cause: loss::encode(&loss.cause) });
+        self.page.lose(Lost {
+            value: loss.up_to,
+            cause: loss::encode(&loss.cause),
+        });
     }
 }

@@ -15,7 +15,10 @@ const KINDS: [(ErrorKind, &str); 12] = [
     (ErrorKind::DeviceLost, "its device was lost"),
     (ErrorKind::TimedOut, "it timed out"),
     (ErrorKind::WaitExpired, "a wait expired"),
-    (ErrorKind::SignalFailed, "a signal that it waited for was lost"),
+    (
+        ErrorKind::SignalFailed,
+        "a signal that it waited for was lost",
+    ),
     (ErrorKind::PeerLost, "a process that it waited for ended"),
     (ErrorKind::Cancelled, "it was cancelled"),
 ];
@@ -23,7 +26,9 @@ const KINDS: [(ErrorKind, &str); 12] = [
 /// The kinds of `cause` and its sources, a byte each from the lowest. Of more than four, the last
 /// is the root.
 pub(super) fn encode(cause: &Error) -> u32 {
-    let chain = std::iter::successors(Some(cause), |error| StdError::source(*error)?.downcast_ref());
+    let chain = std::iter::successors(Some(cause), |error| {
+        StdError::source(*error)?.downcast_ref()
+    });
     let mut codes = [0; 4];
     for (depth, error) in chain.enumerate() {
         let place = KINDS.iter().position(|(kind, _)| *kind == error.kind());
@@ -42,7 +47,11 @@ pub(super) fn decode(code: u32) -> Error {
             None => error(kind, message),
         }
     };
-    let codes = code.to_le_bytes().into_iter().rev().filter(|&code| code != 0);
+    let codes = code
+        .to_le_bytes()
+        .into_iter()
+        .rev()
+        .filter(|&code| code != 0);
     let kinds = codes.map(|code| *KINDS.get(usize::from(code) - 1).unwrap_or(&UNKNOWN));
     let chain = kinds.fold(None, |source, kind| Some(link(kind, source)));
     chain.unwrap_or_else(|| link(UNKNOWN, None))
@@ -54,7 +63,11 @@ mod tests {
 
     #[test]
     fn a_cause_keeps_its_kinds_and_its_version_1_code() {
-        let cause = error_from(ErrorKind::SignalFailed, "", error(ErrorKind::WaitExpired, ""));
+        let cause = error_from(
+            ErrorKind::SignalFailed,
+            "",
+            error(ErrorKind::WaitExpired, ""),
+        );
         assert_eq!(encode(&cause), 0x090a);
         assert_eq!(encode(&decode(0x090a)), 0x090a);
         for garbage in [0, 13, u32::MAX] {

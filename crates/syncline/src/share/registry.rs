@@ -27,7 +27,13 @@ impl<K: Ord, W> Registry<K, W> {
     }
 
     /// Returns the living entry for `key`, or else enters `weak`.
-    pub(super) fn get_or_enter<S, O>(&self, key: K, upgrade: fn(&W) -> Option<S>, weak: W, owner: &O) -> Option<S> {
+    pub(super) fn get_or_enter<S, O>(
+        &self,
+        key: K,
+        upgrade: fn(&W) -> Option<S>,
+        weak: W,
+        owner: &O,
+    ) -> Option<S> {
         let mut entries = lock(&self.0);
         let known = entries.get(&key).and_then(|entry| upgrade(&entry.weak));
         if known.is_none() {

@@ -8,8 +8,8 @@ use syncline_core::{Listener, Notification, Result};
 use super::ipc_error;
 use crate::SharedEvent;
 
-/// Sets signals on the thread that releases them, so that no user's slow callback delays one.
-static AT_ONCE: LazyLock<Listener> = LazyLock::new(|| Listener::with_executor("OS signals", |job| job.run()));
+/// Apart from the user's listeners, so that no slow callback delays a signal.
+static LISTENER: LazyLock<Listener> = LazyLock::new(|| Listener::new("OS signals"));
 
 /// A file descriptor that becomes readable, or a Win32 event that becomes signalled, when a shared
 /// event reaches a value. See [`SharedEvent::os_signal`].
@@ -34,15 +34,21 @@ impl SharedEvent {
     #[doc(alias = "eventfd", alias = "SetEventOnCompletion")]
     pub fn os_signal(&self, value: u64) -> Result<OsSignal> {
         let signal = syncline_ipc::OsSignal::new().map_err(ipc_error)?;
-        let shared = Arc::new(Shared { signal, outcome: OnceLock::new() });
+        let shared = Arc::new(Shared {
+            signal,
+            outcome: OnceLock::new(),
+        });
         let weak = Arc::downgrade(&shared);
-        let notification = self.notify(&AT_ONCE, value, move |_, at| {
+        let notification = self.notify(&LISTENER, value, move |_, at| {
             if let Some(shared) = weak.upgrade() {
                 shared.outcome.get_or_init(|| at.map(drop));
                 shared.signal.set();
             }
         });
-        Ok(OsSignal { shared, notification })
+        Ok(OsSignal {
+            shared,
+            notification,
+        })
     }
 }
 
@@ -75,6 +81,8 @@ impl std::os::windows::io::AsHandle for OsSignal {
 
 impl fmt::Debug for OsSignal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("OsSignal").field("outcome", &self.outcome()).finish_non_exhaustive()
+        f.debug_struct("OsSignal")
+            .field("outcome", &self.outcome())
+            .finish_non_exhaustive()
     }
 }
