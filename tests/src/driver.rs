@@ -6,6 +6,9 @@ use anyhow::Context;
 
 use crate::Result;
 
+const LAYERS: &str = "VK_INSTANCE_LAYERS";
+const VALIDATION_LAYER: &str = "VK_LAYER_KHRONOS_validation";
+
 /// The configuration that the suite runs on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Driver {
@@ -44,7 +47,17 @@ pub fn other_device_name() -> Option<String> {
 
 /// Whether this run asks for the Khronos validation layer.
 pub fn validation_is_on() -> bool {
-    env::var("VK_INSTANCE_LAYERS").is_ok_and(|layers| layers.contains("KHRONOS_validation"))
+    env::var(LAYERS).is_ok_and(|layers| layers.contains(VALIDATION_LAYER))
+}
+
+/// This run's `VK_INSTANCE_LAYERS` less the validation layer, for a child that it would distort.
+pub fn layers_without_validation() -> String {
+    let separator = if cfg!(windows) { ";" } else { ":" };
+    let layers = env::var(LAYERS).unwrap_or_default();
+    let others = layers
+        .split(separator)
+        .filter(|&layer| layer != VALIDATION_LAYER);
+    others.collect::<Vec<_>>().join(separator)
 }
 
 /// A count or seed that `variable` may replace.

@@ -35,6 +35,14 @@ fn state() -> MutexGuard<'static, State> {
     STATE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Whether a record is a warning or error from Vulkan that is not known to be false.
+pub fn is_validation_message(record: &Record<'_>) -> bool {
+    let text = record.args().to_string();
+    record.target() == VULKAN_TARGET
+        && record.level() <= Level::Warn
+        && !FALSE_MESSAGES.iter().any(|(id, _)| text.contains(id))
+}
+
 struct Collector;
 
 impl Log for Collector {
@@ -47,11 +55,11 @@ impl Log for Collector {
             return;
         }
         let text = record.args().to_string();
-        if record.target() != VULKAN_TARGET {
+        if is_validation_message(record) {
+            state().blame(&text);
+        } else {
             state().lines.push(text);
             LOGGED.notify_all();
-        } else if !FALSE_MESSAGES.iter().any(|(id, _)| text.contains(id)) {
-            state().blame(&text);
         }
     }
 

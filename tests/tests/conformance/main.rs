@@ -1,0 +1,24 @@
+//! The conformance suite. A test's name is the rule that it checks.
+
+mod bad_input;
+mod bad_shaders;
+mod compute;
+mod cpu_waits;
+mod devices;
+mod environment;
+mod exit;
+mod harness;
+mod heap;
+mod notifications;
+mod plain_vulkan_failures;
+mod property;
+mod queues;
+mod shutdown;
+
+mod with_events {
+    syncline_tests::queue_rules!(syncline_tests::rig::OneDevice);
+}
+
+mod with_shared_events {
+    syncline_tests::queue_rules!(syncline_tests::rig::SharedEvents);
+}
