@@ -10,7 +10,14 @@ use super::instance::{Instance, LOADING, choose_extensions};
 use crate::{DeviceInfo, Priority, QueueKind, lock};
 
 /// Enabled wherever the device has them.
-pub(crate) const WANTED: &[&CStr] = &[khr::dynamic_rendering::NAME];
+pub(crate) const WANTED: &[&CStr] = &[
+    khr::dynamic_rendering::NAME,
+    khr::external_semaphore_fd::NAME,
+    khr::external_semaphore_win32::NAME,
+    khr::external_memory_fd::NAME,
+    khr::external_memory_win32::NAME,
+    ash::ext::external_memory_host::NAME,
+];
 
 /// A family may offer dozens of queues, and each costs the driver memory.
 const MAX_QUEUES_PER_FAMILY: u32 = 8;

@@ -1,0 +1,136 @@
+//! `VK_KHR_external_semaphore_fd` and `VK_KHR_external_memory_fd`.
+
+use std::ffi::CStr;
+use std::fs::File;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::MetadataExt;
+
+use ash::prelude::VkResult;
+use ash::{khr, vk};
+
+use crate::SemaphoreHandleType;
+use crate::vulkan::gpu::Live;
+
+pub(crate) const OBJECT: &str = "a file descriptor";
+pub(crate) const SEMAPHORE_EXTENSION: &CStr = khr::external_semaphore_fd::NAME;
+pub(crate) const MEMORY_EXTENSION: &CStr = khr::external_memory_fd::NAME;
+pub(crate) const OPAQUE_MEMORY: vk::ExternalMemoryHandleTypeFlags =
+    vk::ExternalMemoryHandleTypeFlags::OPAQUE_FD;
+
+pub(crate) fn borrow(object: &OwnedFd) -> BorrowedFd<'_> {
+    object.as_fd()
+}
+
+/// `None` for a type of another system.
+pub(crate) fn semaphore_flag(
+    handle_type: SemaphoreHandleType,
+) -> Option<vk::ExternalSemaphoreHandleTypeFlags> {
+    match handle_type {
+        SemaphoreHandleType::Opaque => Some(vk::ExternalSemaphoreHandleTypeFlags::OPAQUE_FD),
+        SemaphoreHandleType::SyncFd => Some(vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD),
+        SemaphoreHandleType::D3d12Fence => None,
+    }
+}
+
+/// `None` is a sync fd that has been signalled already.
+///
+/// # Safety
+/// The semaphore is this device's, and exportable as `flag`. For a sync fd, its signal is submitted.
+pub(crate) unsafe fn export_semaphore(
+    live: &Live<'_>,
+    semaphore: vk::Semaphore,
+    flag: vk::ExternalSemaphoreHandleTypeFlags,
+) -> VkResult<Option<OwnedFd>> {
+    let calls = khr::external_semaphore_fd::Device::new(&live.gpu.instance.raw, live);
+    let info = vk::SemaphoreGetFdInfoKHR::default()
+        .semaphore(semaphore)
+        .handle_type(flag);
+    // SAFETY: the caller's promise. Each export is a new descriptor.
+    unsafe { take_exported(calls.get_semaphore_fd(&info)?) }
+}
+
+/// # Safety
+/// The semaphore is this device's and idle, and the device imports its kind as `flag`.
+pub(crate) unsafe fn import_semaphore(
+    live: &Live<'_>,
+    semaphore: vk::Semaphore,
+    flag: vk::ExternalSemaphoreHandleTypeFlags,
+    object: BorrowedFd<'_>,
+) -> VkResult<()> {
+    let calls = khr::external_semaphore_fd::Device::new(&live.gpu.instance.raw, live);
+    // A sync fd is a copy of a payload, and those are imported only temporarily.
+    let permanence = if flag == vk::ExternalSemaphoreHandleTypeFlags::SYNC_FD {
+        vk::SemaphoreImportFlags::TEMPORARY
+    } else {
+        vk::SemaphoreImportFlags::empty()
+    };
+    let info = vk::ImportSemaphoreFdInfoKHR::default()
+        .semaphore(semaphore)
+        .flags(permanence)
+        .handle_type(flag);
+    // SAFETY: the caller's promise, and the driver may keep `fd`.
+    hand_over(object, |fd| unsafe {
+        calls.import_semaphore_fd(&info.fd(fd))
+    })
+}
+
+/// # Safety
+/// The memory is this device's, and exportable as [`OPAQUE_MEMORY`].
+pub(crate) unsafe fn export_memory(live: &Live<'_>, memory: vk::DeviceMemory) -> VkResult<OwnedFd> {
+    let calls = khr::external_memory_fd::Device::new(&live.gpu.instance.raw, live);
+    let info = vk::MemoryGetFdInfoKHR::default()
+        .memory(memory)
+        .handle_type(OPAQUE_MEMORY);
+    // SAFETY: the caller's promise. Each export is a new descriptor.
+    unsafe { take_exported(calls.get_memory_fd(&info)?) }?.ok_or(vk::Result::ERROR_TOO_MANY_OBJECTS)
+}
+
+/// # Safety
+/// `info` is valid for this device, which imports [`OPAQUE_MEMORY`].
+pub(crate) unsafe fn import_memory(
+    live: &Live<'_>,
+    info: vk::MemoryAllocateInfo<'_>,
+    object: BorrowedFd<'_>,
+) -> VkResult<vk::DeviceMemory> {
+    hand_over(object, |fd| {
+        let mut import = vk::ImportMemoryFdInfoKHR::default()
+            .handle_type(OPAQUE_MEMORY)
+            .fd(fd);
+        // SAFETY: the caller's promise, and the driver may keep `fd`.
+        unsafe { live.allocate_memory(&info.push_next(&mut import), None) }
+    })
+}
+
+/// Not every driver marks its descriptors close-on-exec, so this returns a copy that is.
+///
+/// # Safety
+/// `fd` is negative, or open and nobody else's.
+unsafe fn take_exported(fd: RawFd) -> VkResult<Option<OwnedFd>> {
+    // SAFETY: the caller's promise.
+    let exported = (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) });
+    let copy = exported.as_ref().map(OwnedFd::try_clone).transpose();
+    copy.map_err(|_| vk::Result::ERROR_TOO_MANY_OBJECTS)
+}
+
+/// Gives `import` a copy of `object`, which is the driver's if it succeeds and is closed if not.
+fn hand_over<T>(object: BorrowedFd<'_>, import: impl FnOnce(RawFd) -> VkResult<T>) -> VkResult<T> {
+    let copy = object.try_clone_to_owned();
+    let copy = copy.map_err(|_| vk::Result::ERROR_TOO_MANY_OBJECTS)?;
+    let fd = copy.into_raw_fd();
+    import(fd).inspect_err(|_| {
+        // Against the specification, lavapipe closes the descriptor of a failed memory import, and
+        // closing it again could hit another thread's. The check can go once no driver does that.
+        if identity(fd) == identity(object.as_raw_fd()) {
+            // SAFETY: it is still our copy.
+            drop(unsafe { OwnedFd::from_raw_fd(fd) });
+        }
+    })
+}
+
+/// The device and inode of `fd`, if it is open.
+fn identity(fd: RawFd) -> Option<(u64, u64)> {
+    // SAFETY: the file is never closed, and reading its status disturbs no owner.
+    let file = ManuallyDrop::new(unsafe { File::from_raw_fd(fd) });
+    file.metadata().ok().map(|file| (file.dev(), file.ino()))
+}
