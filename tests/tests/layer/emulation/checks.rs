@@ -4,22 +4,17 @@ use std::os::unix::process::ExitStatusExt;
 
 use ash::vk::{self, ExternalSemaphoreHandleTypeFlags as HandleType};
 use syncline_test_layer::{Fault, Loss, Probe};
-use syncline_tests::{Result, child_case, child_command, in_child};
+use syncline_tests::{Result, child_case, child_command};
 
 use super::{COMPUTE, GRAPHICS, Plain};
-use crate::on_layer;
-
-/// These tests break Vulkan's rules, so they run with no validation layer above.
-const LAYER_ALONE: (&str, &str) = ("VK_INSTANCE_LAYERS", "VK_LAYER_SYNCLINE_test");
+use crate::{LAYER_ALONE, on_layer, on_layer_alone};
 
 #[track_caller]
 fn misuse(body: fn(Plain) -> Result) {
-    on_layer(move || {
-        in_child("misuse", &[LAYER_ALONE], || {
-            let plain = Plain::open()?;
-            plain.probe.collect_violations();
-            body(plain)
-        })
+    on_layer_alone(move || {
+        let plain = Plain::open()?;
+        plain.probe.collect_violations();
+        body(plain)
     });
 }
 
@@ -194,10 +189,9 @@ fn a_leak_is_reported_and_can_be_counted_afterwards() {
     });
 }
 
-/// The validation layer takes a counter of `u64::MAX` at its word, so this runs without it too.
 #[test]
 fn a_lost_device_runs_nothing_and_answers_as_its_kind_says() {
-    misuse(|_| {
+    on_layer_alone(|| {
         let lost = vk::Result::ERROR_DEVICE_LOST;
         let answers = [
             (Loss::Reported, Err(lost), Err(lost)),

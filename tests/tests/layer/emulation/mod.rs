@@ -44,7 +44,7 @@ struct Plain {
 
 impl Plain {
     fn open() -> Result<Self> {
-        let probe = Probe::next_device().context("the layer is not loaded")?;
+        let probe = crate::next_probe()?;
         let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_2);
         let queues = [0, 1, 2].map(|family| {
             vk::DeviceQueueCreateInfo::default()
