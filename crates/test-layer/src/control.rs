@@ -58,6 +58,8 @@ unsafe extern "C" fn syncline_test_layer_control(
             state.fired = None;
         }
         Request::Disarm => state.armed = None,
+        // SAFETY: the probe keeps the name alive for the call.
+        Request::Spare(command) => state.spared.push(unsafe { command.read() }),
         Request::Lose(loss) => state.lose(loss),
         Request::Pause(id) => state.queue(id).gates += 1,
         Request::Resume(id) => {

@@ -45,6 +45,7 @@ pub(crate) struct State {
     pub(crate) queues: BTreeMap<QueueId, Queue>,
     pub(crate) calls: HashMap<&'static str, u64>,
     pub(crate) armed: Option<Armed>,
+    pub(crate) spared: Vec<String>,
     pub(crate) fired: Option<&'static str>,
     pub(crate) lost: Option<Loss>,
     /// `None` makes a violation abort the process.
@@ -68,7 +69,8 @@ impl State {
         let Some(armed) = &mut self.armed else {
             return Ok(());
         };
-        if armed.only.as_ref().is_some_and(|only| only != command) {
+        let is_spared = self.spared.iter().any(|spared| spared == command);
+        if is_spared || armed.only.as_ref().is_some_and(|only| only != command) {
             return Ok(());
         }
         if armed.nth > 1 {

@@ -104,6 +104,11 @@ impl Probe {
         self.ask(Request::Arm { nth, only, fault });
     }
 
+    /// Keeps every fault away from one command.
+    pub fn spare(&self, command: &str) {
+        self.ask(Request::Spare(Text::new(command)));
+    }
+
     /// Withdraws a fault that has not struck.
     pub fn disarm(&self) {
         self.ask(Request::Disarm);

@@ -102,6 +102,7 @@ pub(crate) enum Request {
     Release,
     Arm { nth: u64, only: Text, fault: Fault },
     Disarm,
+    Spare(Text),
     Lose(Loss),
     Pause(QueueId),
     Resume(QueueId),

@@ -6,7 +6,7 @@ use std::sync::{Arc, RwLock};
 
 use ash::vk::{self, Handle};
 
-use super::{commands, external, physical, present, resources, submit, sync};
+use super::{commands, debug, external, physical, present, resources, submit, sync};
 use crate::device::Device;
 use crate::ffi::{Negotiation, array, dispatch_key, export, status, take_link};
 use crate::gpu::UNPOISONED;
@@ -91,7 +91,7 @@ unsafe extern "system" fn vkGetInstanceProcAddr(
     }
     // SAFETY: the caller's instance and name.
     let next = unsafe { (Instance::of(instance).next_proc)(instance, name) }?;
-    hook(&text, &[physical::find]).or(Some(next))
+    hook(&text, &[debug::find, physical::find]).or(Some(next))
 }
 
 unsafe extern "system" fn vkGetDeviceProcAddr(
@@ -114,6 +114,7 @@ unsafe extern "system" fn vkGetDeviceProcAddr(
     }
     let tables = [
         commands::find,
+        debug::find,
         present::find,
         resources::find,
         submit::find,
@@ -151,6 +152,10 @@ unsafe extern "system" fn vkCreateInstance(
             )
         };
         let surface = ash::khr::surface::InstanceFn::load(|name| load(next.handle(), name));
+        if !load(next.handle(), c"vkSetDebugUtilsObjectNameEXT").is_null() {
+            let functions = ash::ext::debug_utils::DeviceFn::load(|name| load(next.handle(), name));
+            *debug::NEXT.write().expect(UNPOISONED) = Some(functions);
+        }
         let instance = Arc::new(Instance {
             next_proc,
             next,

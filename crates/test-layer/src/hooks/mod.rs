@@ -5,6 +5,7 @@
 #![allow(non_snake_case, clippy::too_many_arguments)]
 
 mod commands;
+mod debug;
 mod external;
 mod loader;
 mod physical;

@@ -82,7 +82,7 @@ lifetimes! {
         vkAllocateDescriptorSets, vkBindBufferMemory, vkBindBufferMemory2, vkBindImageMemory,
         vkBindImageMemory2, vkCreateComputePipelines, vkCreateGraphicsPipelines, vkDestroyPipeline,
         vkFreeDescriptorSets, vkGetQueryPoolResults, vkMapMemory, vkResetDescriptorPool,
-        vkSetDebugUtilsObjectNameEXT, vkSetDebugUtilsObjectTagEXT, vkUpdateDescriptorSets,
+        vkUpdateDescriptorSets,
     ]
     DeviceMemory, MemoryAllocateInfo: v1_0,
         vkAllocateMemory allocate_memory, vkFreeMemory free_memory;
@@ -375,26 +375,4 @@ unsafe extern "system" fn vkGetQueryPoolResults(
         // SAFETY: the caller's arguments.
         unsafe { next(handle, pool, first, count, size, out, stride, flags) }.result()
     })
-}
-
-/// Names stop here, since the driver does not know the emulated objects.
-unsafe extern "system" fn vkSetDebugUtilsObjectNameEXT(
-    handle: vk::Device,
-    info: &vk::DebugUtilsObjectNameInfoEXT,
-) -> vk::Result {
-    if let Some(object) = Device::of(handle)
-        .gpu
-        .lock()
-        .objects
-        .find(info.object_handle)
-    {
-        // SAFETY: the caller's string.
-        let name = unsafe { info.object_name_as_c_str() };
-        object.name = name.map(|name| name.to_string_lossy().into_owned());
-    }
-    vk::Result::SUCCESS
-}
-
-extern "system" fn vkSetDebugUtilsObjectTagEXT(_: vk::Device, _: *const c_void) -> vk::Result {
-    vk::Result::SUCCESS
 }

@@ -1,7 +1,5 @@
 //! Commands on a `VkQueue`.
 
-use std::ffi::c_void;
-
 use ash::prelude::VkResult;
 use ash::vk::{self, Handle};
 
@@ -15,9 +13,6 @@ export!(
     vkDeviceWaitIdle,
     vkGetDeviceQueue,
     vkGetDeviceQueue2,
-    vkQueueBeginDebugUtilsLabelEXT,
-    vkQueueEndDebugUtilsLabelEXT,
-    vkQueueInsertDebugUtilsLabelEXT,
     vkQueueSubmit,
     vkQueueSubmit2,
     vkQueueWaitIdle,
@@ -169,11 +164,3 @@ extern "system" fn vkDeviceWaitIdle(handle: vk::Device) -> vk::Result {
     let queues: Vec<_> = device.ports.iter().map(|port| port.handle()).collect();
     status(|| wait_idle(&device, "vkDeviceWaitIdle", &queues))
 }
-
-// Labels stop here, since the driver does not know the emulated queues.
-
-extern "system" fn vkQueueBeginDebugUtilsLabelEXT(_: vk::Queue, _: *const c_void) {}
-
-extern "system" fn vkQueueInsertDebugUtilsLabelEXT(_: vk::Queue, _: *const c_void) {}
-
-extern "system" fn vkQueueEndDebugUtilsLabelEXT(_: vk::Queue) {}
