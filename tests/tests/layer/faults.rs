@@ -12,7 +12,11 @@ use crate::{hardware, on_layer, on_layer_alone, probed_device, root_kind};
 
 #[track_caller]
 fn for_each_loss(body: fn(Loss) -> Result) {
-    on_layer_alone(move || [Loss::Reported, Loss::Silent].into_iter().try_for_each(body));
+    on_layer_alone(move || {
+        [Loss::Reported, Loss::Silent]
+            .into_iter()
+            .try_for_each(body)
+    });
 }
 
 /// Commits "wait for `value - 1`, fill with `value`, signal `value`".
@@ -37,7 +41,10 @@ fn device_loss_fails_all_unfinished_work_and_delivers_none_of_its_signals() {
         let (probe, device) = probed_device()?;
         let [a, b, c] = QUEUE_KINDS.map(|kind| patient_queue(&device, "queue", kind));
         let (a, b, c) = (a?, b?, c?);
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&device, "word", &[0])?);
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
         let finished = step(&a, &event, 1, &word)?;
         finished.wait()?;
 
@@ -52,7 +59,11 @@ fn device_loss_fails_all_unfinished_work_and_delivers_none_of_its_signals() {
         gate.open();
 
         for submission in [running, waiting_in_the_driver, held, uncommitted.commit()] {
-            expect_error(submission.wait_timeout(PATIENCE), ErrorKind::DeviceLost, &[])?;
+            expect_error(
+                submission.wait_timeout(PATIENCE),
+                ErrorKind::DeviceLost,
+                &[],
+            )?;
             assert_eq!(submission.status(), Status::Failed);
         }
         assert_eq!((finished.status(), event.value()), (Status::Completed, 1));
@@ -71,8 +82,13 @@ fn device_loss_reaches_callbacks_and_futures_though_no_thread_waits() {
         let (sender, told) = mpsc::channel();
         let [on_error, notified, completed] = [sender.clone(), sender.clone(), sender];
         let builder = device.queue_builder("queue").wait_timeout(None);
-        let queue = builder.on_error(move |error| _ = on_error.send(Some(error))).build()?;
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&device, "word", &[0])?);
+        let queue = builder
+            .on_error(move |error| _ = on_error.send(Some(error)))
+            .build()?;
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
 
         let _gate = probe.pause_all();
         let mut commands = queue.command_buffer("work")?;
@@ -81,12 +97,17 @@ fn device_loss_reaches_callbacks_and_futures_though_no_thread_waits() {
         commands.on_completed(move |submission| _ = completed.send(submission.error()));
         let submission = commands.commit();
         queue.wait(&event, 2)?;
-        event.notify(&Listener::shared(), 1, move |_, at| _ = notified.send(at.err()));
+        event.notify(&Listener::shared(), 1, move |_, at| {
+            _ = notified.send(at.err())
+        });
         let future = event.reached(1);
         probe.lose_device(loss);
 
         for _ in 0..3 {
-            assert_eq!(receive(&told)?.as_ref().map(root_kind), Some(ErrorKind::DeviceLost));
+            assert_eq!(
+                receive(&told)?.as_ref().map(root_kind),
+                Some(ErrorKind::DeviceLost)
+            );
         }
         expect_lost_signal(pollster::block_on(future), ErrorKind::DeviceLost)?;
         expect_error(pollster::block_on(submission), ErrorKind::DeviceLost, &[])?;
@@ -99,7 +120,10 @@ fn a_lost_device_refuses_new_work_and_wakes_a_thread_that_waits_for_a_slot() {
     for_each_loss(|loss| {
         let (probe, device) = probed_device()?;
         let queue = device.queue_builder("queue").capacity(1).build()?;
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&device, "word", &[0])?);
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
         let _gate = probe.pause_all();
         step(&queue, &event, 1, &word)?;
         let blocked = std::thread::scope(|scope| {
@@ -116,7 +140,9 @@ fn a_lost_device_refuses_new_work_and_wakes_a_thread_that_waits_for_a_slot() {
             queue.wait(&event, 5),
             queue.lock().map(drop),
             device.create_queue("another").map(drop),
-            device.create_buffer("another", 4, Storage::HostVisible).map(drop),
+            device
+                .create_buffer("another", 4, Storage::HostVisible)
+                .map(drop),
         ];
         for refusal in refusals {
             expect_error(refusal, ErrorKind::DeviceLost, &[])?;
@@ -131,7 +157,10 @@ fn other_devices_and_the_cpu_go_on_after_a_loss() {
         let ((probe, doomed), survivor) = (probed_device()?, open_device()?);
         let theirs = patient_queue(&doomed, "doomed", QueueKind::Graphics)?;
         let ours = patient_queue(&survivor, "survivor", QueueKind::Graphics)?;
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&survivor, "word", &[0])?);
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&survivor, "word", &[0])?,
+        );
 
         let _gate = probe.pause_all();
         step(&theirs, &event, 1, &buffer_with(&doomed, "word", &[0])?)?;
@@ -152,7 +181,10 @@ fn a_loss_during_shutdown_ends_it_and_leaks_nothing() {
     for_each_loss(|loss| {
         let (probe, device) = probed_device()?;
         let queue = patient_queue(&device, "queue", QueueKind::Graphics)?;
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&device, "word", &[0])?);
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
         let _gate = probe.pause_all();
         let submission = step(&queue, &event, 1, &word)?;
         std::thread::scope(|scope| {
@@ -170,11 +202,18 @@ fn a_loss_during_shutdown_ends_it_and_leaks_nothing() {
 
 #[test]
 fn a_refused_submit_fails_one_command_buffer_and_not_those_batched_with_it() {
-    on_layer(|| {
+    on_layer_alone(|| {
         let (probe, device) = probed_device()?;
         let queue = patient_queue(&device, "queue", QueueKind::Graphics)?;
-        let (start, first, second) = (SharedEvent::new("start"), SharedEvent::new("first"), SharedEvent::new("second"));
-        let (lost, kept) = (buffer_with(&device, "lost", &[0])?, buffer_with(&device, "kept", &[0])?);
+        let (start, first, second) = (
+            SharedEvent::new("start"),
+            SharedEvent::new("first"),
+            SharedEvent::new("second"),
+        );
+        let (lost, kept) = (
+            buffer_with(&device, "lost", &[0])?,
+            buffer_with(&device, "kept", &[0])?,
+        );
         queue.wait(&start, 1)?;
         let refused = step(&queue, &first, 1, &lost)?;
         let dependent = step(&queue, &first, 2, &lost)?;
@@ -196,7 +235,10 @@ fn a_wait_in_the_driver_that_runs_out_of_memory_fails_nothing() {
     on_layer(|| {
         let (probe, device) = probed_device()?;
         let queue = patient_queue(&device, "queue", QueueKind::Graphics)?;
-        let (event, word) = (SharedEvent::new("event"), buffer_with(&device, "word", &[0])?);
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
         let gate = probe.pause_all();
         probe.fail_next("vkWaitSemaphores", Fault::OutOfHostMemory);
         let submission = step(&queue, &event, 1, &word)?;

@@ -27,8 +27,8 @@ fn on_layer(body: impl FnOnce() -> Result + Send + 'static) {
 
 /// Like [`on_layer`], with no validation layer above, so the test layer's own checks are all there is.
 ///
-/// This is for tests that break Vulkan's rules, and for tests that lose a device. The validation
-/// layer holds that a lost device's work is pending for ever, though Vulkan says that a wait ends it.
+/// This is for tests that break Vulkan's rules, lose a device or have a submit refused. The
+/// validation layer takes lost and refused work to be pending for ever.
 #[track_caller]
 fn on_layer_alone(body: impl FnOnce() -> Result + Send + 'static) {
     on_layer(|| in_child("alone", &[LAYER_ALONE], body));
@@ -45,11 +45,19 @@ fn probed_device() -> Result<(Probe, Device)> {
 /// The `VkQueue` that a queue says it has.
 fn hardware(queue: &Queue) -> QueueId {
     let placement = queue.placement();
-    QueueId { family: placement.family(), index: placement.index() }
+    QueueId {
+        family: placement.family(),
+        index: placement.index(),
+    }
 }
 
 /// Encodes a pass of `syncline_shaders::APPEND_DIGIT`.
-fn append_digit(commands: &mut CommandBuffer, pipeline: &ComputePipeline, to: &Buffer, digit: u32) -> Result {
+fn append_digit(
+    commands: &mut CommandBuffer,
+    pipeline: &ComputePipeline,
+    to: &Buffer,
+    digit: u32,
+) -> Result {
     let mut pass = commands.compute_pass("append");
     pass.set_pipeline(pipeline)?;
     pass.set_buffer(0, to)?;

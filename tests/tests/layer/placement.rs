@@ -34,12 +34,20 @@ fn a_high_priority_queue_gets_a_vkqueue_that_the_driver_ranks_higher() {
     on_layer(|| {
         let (probe, device) = probed_device()?;
         for kind in QUEUE_KINDS {
-            let build = |priority| device.queue_builder("q").kind(kind).priority(priority).build();
+            let build = |priority| {
+                device
+                    .queue_builder("q")
+                    .kind(kind)
+                    .priority(priority)
+                    .build()
+            };
             let (high, normal) = (build(Priority::High)?, build(Priority::Normal)?);
             assert_eq!(high.placement().priority(), Priority::High);
             assert_eq!(normal.placement().priority(), Priority::Normal);
             assert_eq!(high.placement().family(), normal.placement().family());
-            assert!(probe.queue(hardware(&high)).priority > probe.queue(hardware(&normal)).priority);
+            assert!(
+                probe.queue(hardware(&high)).priority > probe.queue(hardware(&normal)).priority
+            );
         }
         Ok(())
     });
@@ -83,7 +91,10 @@ fn a_long_job_on_a_compute_queue_does_not_delay_the_graphics_queue() {
         let (probe, device) = probed_device()?;
         let compute = patient_queue(&device, "compute", QueueKind::Compute)?;
         let graphics = patient_queue(&device, "graphics", QueueKind::Graphics)?;
-        let (result, frame) = (buffer_with(&device, "result", &[0])?, buffer_with(&device, "frame", &[0])?);
+        let (result, frame) = (
+            buffer_with(&device, "result", &[0])?,
+            buffer_with(&device, "frame", &[0])?,
+        );
 
         let long_job = probe.pause(hardware(&compute));
         let mut commands = compute.command_buffer("long job")?;
@@ -115,7 +126,9 @@ fn a_wait_for_a_long_job_does_not_stall_a_queue_that_shares_the_vkqueue() {
         let compute = patient_queue(&device, "compute", QueueKind::Compute)?;
         let graphics = |_| patient_queue(&device, "graphics", QueueKind::Graphics);
         let mut sharers = (0..5).map(graphics).collect::<Result<Vec<Queue>>>()?;
-        let _others: Vec<_> = sharers.extract_if(.., |it| !it.placement().is_shared()).collect();
+        let _others: Vec<_> = sharers
+            .extract_if(.., |it| !it.placement().is_shared())
+            .collect();
         let (waiter, bystander) = (&sharers[0], &sharers[1]);
         assert_eq!(hardware(waiter), hardware(bystander));
         let [made, copied, frame] = [0; 3].map(|_| buffer_with(&device, "word", &[0]));
@@ -134,7 +147,10 @@ fn a_wait_for_a_long_job_does_not_stall_a_queue_that_shares_the_vkqueue() {
         let mut commands = bystander.command_buffer("frame")?;
         fill(&mut commands, &frame, 1)?;
         commands.commit().wait_timeout(PATIENCE)?;
-        assert_eq!((read_words(&frame)?, waiting.status()), (vec![1], Status::Committed));
+        assert_eq!(
+            (read_words(&frame)?, waiting.status()),
+            (vec![1], Status::Committed)
+        );
         long_job.open();
         waiting.wait()?;
         assert_eq!(read_words(&copied)?, [7]);
@@ -146,7 +162,10 @@ fn a_wait_for_a_long_job_does_not_stall_a_queue_that_shares_the_vkqueue() {
 fn a_buffer_passes_through_every_family_with_no_transfer_by_the_user() {
     on_layer(|| {
         let (probe, device) = probed_device()?;
-        let (turn, out) = (device.create_event("turn"), buffer_with(&device, "out", &[9; 4])?);
+        let (turn, out) = (
+            device.create_event("turn"),
+            buffer_with(&device, "out", &[9; 4])?,
+        );
         let local = device.create_buffer("local", 16, Storage::DeviceLocal)?;
         let mut queues = Vec::new();
         let gate = probe.pause_all();
@@ -154,7 +173,9 @@ fn a_buffer_passes_through_every_family_with_no_transfer_by_the_user() {
             let queue = patient_queue(&device, "queue", kind)?;
             let mut commands = queue.command_buffer("write one word")?;
             commands.wait(&turn, step)?;
-            commands.blit_pass("word").fill(&local, step * 4..step * 4 + 4, step as u32 + 1)?;
+            commands
+                .blit_pass("word")
+                .fill(&local, step * 4..step * 4 + 4, step as u32 + 1)?;
             commands.signal(&turn, step + 1)?;
             commands.commit();
             queues.push(queue);
@@ -184,7 +205,9 @@ fn a_new_buffer_is_zeroed_once_however_its_first_users_race() {
         let mut writers = Vec::new();
         for (queue, word) in [(&slow, 0), (&fast, 1)] {
             let mut commands = queue.command_buffer("write one word")?;
-            commands.blit_pass("word").fill(&local, word * 4..word * 4 + 4, 7)?;
+            commands
+                .blit_pass("word")
+                .fill(&local, word * 4..word * 4 + 4, 7)?;
             writers.push(commands.commit());
         }
         // The second writer may have to wait for the zeroing, but must not be wiped by it.

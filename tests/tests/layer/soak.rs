@@ -42,24 +42,36 @@ impl Member {
         let seen = device.create_buffer("seen", LAP * 4, Storage::HostVisible)?;
         let (notified, told) = mpsc::channel();
         let handled = notified.clone();
-        self.event.notify(&Listener::shared(), last, move |_, at| _ = notified.send(at.is_ok()));
+        self.event.notify(&Listener::shared(), last, move |_, at| {
+            _ = notified.send(at.is_ok())
+        });
         for round in rounds.clone() {
             let earlier = round.saturating_sub(LAG);
             let mut commands = self.queue.command_buffer("round")?;
             commands.wait(&neighbour.event, earlier)?;
             let mut pass = commands.blit_pass("pass on");
             pass.fill(&self.published, slot(round, SLOTS), round as u32)?;
-            pass.copy(&neighbour.published, slot(earlier, SLOTS), &seen, slot(round - 1, LAP).start)?;
+            pass.copy(
+                &neighbour.published,
+                slot(earlier, SLOTS),
+                &seen,
+                slot(round - 1, LAP).start,
+            )?;
             drop(pass);
             commands.signal(&self.event, round)?;
             commands.commit();
         }
 
         // What is abandoned or short-lived must leave nothing behind.
-        self.event.notify(&Listener::shared(), u64::MAX, |_, _| {}).cancel();
+        self.event
+            .notify(&Listener::shared(), u64::MAX, |_, _| {})
+            .cancel();
         drop(self.event.reached(u64::MAX));
         ensure!(self.event.wait(u64::MAX, Duration::from_micros(1)).is_err());
-        let (visitor, done) = (patient_queue(device, "visitor", self.queue.kind())?, SharedEvent::new("lap"));
+        let (visitor, done) = (
+            patient_queue(device, "visitor", self.queue.kind())?,
+            SharedEvent::new("lap"),
+        );
         visitor.wait(&self.event, last)?;
         let mut commands = visitor.command_buffer("lap")?;
         commands.signal(&done, 1)?;
@@ -67,9 +79,18 @@ impl Member {
         commands.commit();
         pollster::block_on(done.reached(1))?;
 
-        ensure!(receive(&told)? && receive(&told)?, "a callback heard of a failure");
-        let due: Vec<_> = rounds.map(|round| round.saturating_sub(LAG) as u32).collect();
-        ensure!(read_words(&seen)? == due, "lap {lap} saw {:?}", read_words(&seen)?);
+        ensure!(
+            receive(&told)? && receive(&told)?,
+            "a callback heard of a failure"
+        );
+        let due: Vec<_> = rounds
+            .map(|round| round.saturating_sub(LAG) as u32)
+            .collect();
+        ensure!(
+            read_words(&seen)? == due,
+            "lap {lap} saw {:?}",
+            read_words(&seen)?
+        );
         Ok(())
     }
 }
@@ -87,7 +108,8 @@ impl Sample {
         let status = fs::read_to_string("/proc/self/status")?;
         let field = |name| {
             let line = status.lines().find_map(|line| line.strip_prefix(name));
-            line.and_then(|line| line.split_whitespace().next()?.parse().ok()).context(name)
+            line.and_then(|line| line.split_whitespace().next()?.parse().ok())
+                .context(name)
         };
         Ok(Self {
             resident_kib: field("VmRSS:")?,
@@ -106,7 +128,12 @@ fn members(device: &Device) -> Result<Vec<Member>> {
             published: device.create_buffer("published", SLOTS * 4, Storage::DeviceLocal)?,
         })
     };
-    QUEUE_KINDS.into_iter().cycle().take(THREADS).map(member).collect()
+    QUEUE_KINDS
+        .into_iter()
+        .cycle()
+        .take(THREADS)
+        .map(member)
+        .collect()
 }
 
 fn soak(operations: u64) -> Result {
@@ -120,8 +147,14 @@ fn soak(operations: u64) -> Result {
             let laps = part * laps_per_sample;
             (laps - laps_per_sample..laps).try_for_each(|lap| me.lap(neighbour, lap))?;
             if barrier.wait().is_leader() {
-                let (sample, done) = (Sample::take(&probe)?, laps * OPERATIONS_PER_LAP * THREADS as u64);
-                println!("{done:>9} operations, {:>4} s: {sample:?}", start.elapsed().as_secs());
+                let (sample, done) = (
+                    Sample::take(&probe)?,
+                    laps * OPERATIONS_PER_LAP * THREADS as u64,
+                );
+                println!(
+                    "{done:>9} operations, {:>4} s: {sample:?}",
+                    start.elapsed().as_secs()
+                );
                 samples.send(sample)?;
             }
             barrier.wait();

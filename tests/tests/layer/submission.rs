@@ -1,6 +1,8 @@
 //! What reaches the driver, and when, by the layer's counts.
 
-use syncline::{Buffer, Device, Queue, QueueKind, SharedEvent, Status, Storage, Submission, Timeline};
+use syncline::{
+    Buffer, Device, Queue, QueueKind, SharedEvent, Status, Storage, Submission, Timeline,
+};
 use syncline_shaders::APPEND_DIGIT;
 use syncline_tests::*;
 
@@ -14,7 +16,10 @@ struct Handover {
 
 impl Handover {
     fn new(device: &Device) -> Result<Self> {
-        Ok(Self { made: buffer_with(device, "made", &[0])?, copied: buffer_with(device, "copied", &[0])? })
+        Ok(Self {
+            made: buffer_with(device, "made", &[0])?,
+            copied: buffer_with(device, "copied", &[0])?,
+        })
     }
 
     fn produce(&self, queue: &Queue, event: &dyn Timeline) -> Result<Submission> {
@@ -51,7 +56,10 @@ fn a_promised_cross_queue_dependency_is_in_the_driver_before_its_producer_finish
             consumer.wait_scheduled()?;
 
             let counts = probe.queue(hardware(&graphics));
-            assert_eq!((counts.waits, counts.command_buffers), (earlier + 1, earlier + 1));
+            assert_eq!(
+                (counts.waits, counts.command_buffers),
+                (earlier + 1, earlier + 1)
+            );
             assert_eq!(handover.words()?, [0, 0]);
             gate.open();
             consumer.wait()?;
@@ -71,10 +79,16 @@ fn a_wait_stays_on_the_host_until_its_signal_is_submitted_and_no_longer() {
 
         let gate = probe.pause(hardware(&compute));
         let consumer = handover.consume(&graphics, &event)?;
-        assert_eq!((consumer.status(), probe.calls("vkQueueSubmit")), (Status::Committed, 0));
+        assert_eq!(
+            (consumer.status(), probe.calls("vkQueueSubmit")),
+            (Status::Committed, 0)
+        );
         handover.produce(&compute, &event)?;
         consumer.wait_scheduled()?;
-        assert_eq!((probe.queue(hardware(&graphics)).waits, handover.words()?), (1, [0, 0]));
+        assert_eq!(
+            (probe.queue(hardware(&graphics)).waits, handover.words()?),
+            (1, [0, 0])
+        );
         gate.open();
         consumer.wait()?;
         assert_eq!(handover.words()?, [7, 7]);
@@ -94,7 +108,10 @@ fn a_wait_for_the_same_queue_is_in_the_driver_at_once_and_needs_no_semaphore() {
         let consumer = handover.consume(&queue, &event)?;
         consumer.wait_scheduled()?;
         let counts = probe.queue(hardware(&queue));
-        assert_eq!((counts.command_buffers, counts.waits, handover.words()?), (2, 0, [0, 0]));
+        assert_eq!(
+            (counts.command_buffers, counts.waits, handover.words()?),
+            (2, 0, [0, 0])
+        );
         assert!(probe.calls("vkCmdPipelineBarrier") > 0);
         gate.open();
         consumer.wait()?;
@@ -112,7 +129,10 @@ fn a_wait_that_is_already_reached_costs_the_driver_nothing() {
         let (handover, event) = (Handover::new(&device)?, device.create_event("made"));
         handover.produce(&compute, &event)?.wait()?;
         handover.consume(&graphics, &event)?.wait()?;
-        assert_eq!((probe.queue(hardware(&graphics)).waits, handover.words()?), (0, [7, 7]));
+        assert_eq!(
+            (probe.queue(hardware(&graphics)).waits, handover.words()?),
+            (0, [7, 7])
+        );
         Ok(())
     });
 }
@@ -123,7 +143,10 @@ fn a_signal_is_not_delayed_by_a_later_wait_in_its_command_buffer() {
         let (probe, device) = probed_device()?;
         let compute = patient_queue(&device, "compute", QueueKind::Compute)?;
         let graphics = patient_queue(&device, "graphics", QueueKind::Graphics)?;
-        let (handover, early) = (Handover::new(&device)?, buffer_with(&device, "early", &[0])?);
+        let (handover, early) = (
+            Handover::new(&device)?,
+            buffer_with(&device, "early", &[0])?,
+        );
         let (made, seen) = (device.create_event("made"), SharedEvent::new("seen"));
 
         let gate = probe.pause(hardware(&compute));
@@ -148,8 +171,14 @@ fn a_backlog_stays_on_the_host_and_goes_out_in_batches() {
     on_layer(|| {
         const LINKS: u64 = 1000;
         let (probe, device) = probed_device()?;
-        let queue = device.queue_builder("queue").capacity(LINKS as usize).build()?;
-        let (word, event) = (buffer_with(&device, "word", &[0])?, device.create_event("link"));
+        let queue = device
+            .queue_builder("queue")
+            .capacity(LINKS as usize)
+            .build()?;
+        let (word, event) = (
+            buffer_with(&device, "word", &[0])?,
+            device.create_event("link"),
+        );
 
         let gate = probe.pause_all();
         for link in 1..=LINKS {
@@ -160,12 +189,18 @@ fn a_backlog_stays_on_the_host_and_goes_out_in_batches() {
             commands.commit();
         }
         let early = probe.queue(hardware(&queue));
-        assert!((1..=LINKS / 10).contains(&early.command_buffers), "{early:?}");
+        assert!(
+            (1..=LINKS / 10).contains(&early.command_buffers),
+            "{early:?}"
+        );
         gate.open();
         queue.command_buffer("end")?.commit().wait()?;
         assert_eq!(read_words(&word)?, [LINKS as u32]);
         let all = probe.queue(hardware(&queue));
-        assert!(all.command_buffers == LINKS && all.submits <= LINKS / 10, "{all:?}");
+        assert!(
+            all.command_buffers == LINKS && all.submits <= LINKS / 10,
+            "{all:?}"
+        );
         Ok(())
     });
 }
@@ -198,9 +233,18 @@ fn a_warm_program_creates_no_vulkan_objects() {
             Ok(())
         };
         frame(0)?;
-        let warm = (CREATIONS.map(|call| probe.calls(call)), probe.live_objects());
+        let warm = (
+            CREATIONS.map(|call| probe.calls(call)),
+            probe.live_objects(),
+        );
         (1..100).try_for_each(frame)?;
-        assert_eq!((CREATIONS.map(|call| probe.calls(call)), probe.live_objects()), warm);
+        assert_eq!(
+            (
+                CREATIONS.map(|call| probe.calls(call)),
+                probe.live_objects()
+            ),
+            warm
+        );
         Ok(())
     });
 }
@@ -219,11 +263,18 @@ fn a_buffer_outlives_its_handles_and_a_timeout_until_its_work_has_finished() {
         copy(&mut commands, &scratch, &out)?;
         let submission = commands.commit();
         drop((scratch, queue));
-        expect_error(submission.wait_timeout(BRIEFLY), syncline::ErrorKind::TimedOut, &[])?;
+        expect_error(
+            submission.wait_timeout(BRIEFLY),
+            syncline::ErrorKind::TimedOut,
+            &[],
+        )?;
         assert_eq!(probe.live_objects()["BUFFER"], 2);
         gate.open();
         submission.wait()?;
-        assert_eq!((probe.live_objects()["BUFFER"], read_words(&out)?), (1, vec![7]));
+        assert_eq!(
+            (probe.live_objects()["BUFFER"], read_words(&out)?),
+            (1, vec![7])
+        );
 
         device.shutdown();
         assert_eq!(probe.live_objects(), [].into());

@@ -31,7 +31,9 @@ struct Expected(ErrorKind);
 
 impl Expected {
     fn is(self, error: &anyhow::Error) -> bool {
-        error.downcast_ref::<Error>().is_some_and(|error| error.kind() == self.0)
+        error
+            .downcast_ref::<Error>()
+            .is_some_and(|error| error.kind() == self.0)
     }
 
     /// A call that ran out of memory must work the second time.
@@ -72,7 +74,13 @@ impl<'a> Workload<'a> {
     /// Runs and checks the workload, and says how many of its stages completed.
     fn run(expected: Expected, probe: &'a Probe, device: &'a Device) -> Result<usize> {
         let (outputs, committed) = (Vec::new(), Vec::new());
-        let mut workload = Self { expected, probe, device, outputs, committed };
+        let mut workload = Self {
+            expected,
+            probe,
+            device,
+            outputs,
+            committed,
+        };
         match workload.commit_all() {
             Err(error) if expected.0 == ErrorKind::DeviceLost && expected.is(&error) => {}
             other => other?,
@@ -88,12 +96,18 @@ impl<'a> Workload<'a> {
     fn commit_all(&mut self) -> Result {
         let (expected, device) = (self.expected, self.device);
         let queue = |kind| expected.retry(|| patient_queue(device, "queue", kind));
-        let queues = QUEUE_KINDS.into_iter().map(queue).collect::<Result<Vec<_>>>()?;
-        let pipeline =
-            expected.retry(|| Ok(device.create_compute_pipeline("append", APPEND_DIGIT, "main")?))?;
+        let queues = QUEUE_KINDS
+            .into_iter()
+            .map(queue)
+            .collect::<Result<Vec<_>>>()?;
+        let pipeline = expected
+            .retry(|| Ok(device.create_compute_pipeline("append", APPEND_DIGIT, "main")?))?;
         for _ in STAGES {
             let word = expected.retry(|| buffer_with(device, "word", &[0]))?;
-            self.outputs.push(Output { word, event: SharedEvent::new("made") });
+            self.outputs.push(Output {
+                word,
+                event: SharedEvent::new("made"),
+            });
         }
         // The transfer queue runs the first stage and the last two, so the first keeps its place.
         let mut first = Some(queues[2].command_buffer("place")?);
@@ -119,8 +133,11 @@ impl<'a> Workload<'a> {
     ) -> Result {
         let (expected, output) = (self.expected, &self.outputs[stage]);
         // Only the command buffer keeps this alive.
-        let scratch =
-            expected.retry(|| Ok(self.device.create_buffer("scratch", 4, Storage::DeviceLocal)?))?;
+        let scratch = expected.retry(|| {
+            Ok(self
+                .device
+                .create_buffer("scratch", 4, Storage::DeviceLocal)?)
+        })?;
         commands.measure_gpu_time()?;
         if let Some(input) = stage.checked_sub(1).map(|before| &self.outputs[before]) {
             commands.wait(&input.event, 1)?;
@@ -143,18 +160,34 @@ impl<'a> Workload<'a> {
         let (scheduled, handlers) = mpsc::channel();
         let completed = scheduled.clone();
         commands.on_scheduled(move |_| _ = scheduled.send(("scheduled", None)));
-        commands.on_completed(move |it| _ = completed.send(("completed", it.error().map(|it| it.kind()))));
+        commands.on_completed(move |it| {
+            _ = completed.send(("completed", it.error().map(|it| it.kind())))
+        });
         let (sender, notified) = mpsc::channel();
-        output.event.notify(&Listener::shared(), 1, move |_, at| _ = sender.send(at));
+        output
+            .event
+            .notify(&Listener::shared(), 1, move |_, at| _ = sender.send(at));
         let future = output.event.reached(1);
         let submission = commands.commit();
-        self.committed.push(Watched { stage, submission, handlers, future, notified });
+        self.committed.push(Watched {
+            stage,
+            submission,
+            handlers,
+            future,
+            notified,
+        });
         Ok(())
     }
 
     /// Checks that all who watch a stage hear the truth, and says whether it completed.
     fn check(&self, watched: Watched) -> Result<bool> {
-        let Watched { stage, submission, handlers, future, notified } = watched;
+        let Watched {
+            stage,
+            submission,
+            handlers,
+            future,
+            notified,
+        } = watched;
         let (Expected(cause), output) = (self.expected, &self.outputs[stage]);
         let failure = submission.wait_timeout(PATIENCE).err();
         let kind = failure.as_ref().map(Error::kind);
@@ -164,7 +197,10 @@ impl<'a> Workload<'a> {
             receive(&notified)?.err(),
         ];
         let heard: Vec<_> = handlers.try_iter().collect();
-        ensure!(heard == [("scheduled", None), ("completed", kind)], "{heard:?} for {failure:?}");
+        ensure!(
+            heard == [("scheduled", None), ("completed", kind)],
+            "{heard:?} for {failure:?}"
+        );
         ensure!(pollster::block_on(submission).err().map(|it| it.kind()) == kind);
 
         let (signalled, word) = (output.event.value() == 1, read_words(&output.word)?[0]);
@@ -177,13 +213,22 @@ impl<'a> Workload<'a> {
         }
         if signalled {
             ensure!(word == STAGES[stage].1, "signalled, with the word {word}");
-            ensure!(waits.iter().all(Option::is_none), "signalled, but {waits:?}");
+            ensure!(
+                waits.iter().all(Option::is_none),
+                "signalled, but {waits:?}"
+            );
         } else {
             ensure!(failure.is_some(), "completed without its signal");
             // A loss may come between the work and the news of it.
-            ensure!(word == 0 || cause == ErrorKind::DeviceLost, "ran despite {failure:?}");
+            ensure!(
+                word == 0 || cause == ErrorKind::DeviceLost,
+                "ran despite {failure:?}"
+            );
             let lost = |it: &Error| it.kind() == ErrorKind::SignalFailed && root_kind(it) == cause;
-            ensure!(waits.iter().all(|it| it.as_ref().is_some_and(lost)), "{waits:?}");
+            ensure!(
+                waits.iter().all(|it| it.as_ref().is_some_and(lost)),
+                "{waits:?}"
+            );
         }
         Ok(failure.is_none())
     }
@@ -192,7 +237,11 @@ impl<'a> Workload<'a> {
 /// One life of a device, with `fault` at its `nth` call.
 fn life(probe: &Probe, nth: u64, fault: Fault) -> Result {
     let is_loss = matches!(fault, Fault::DeviceLost(_));
-    let expected = Expected(if is_loss { ErrorKind::DeviceLost } else { ErrorKind::OutOfMemory });
+    let expected = Expected(if is_loss {
+        ErrorKind::DeviceLost
+    } else {
+        ErrorKind::OutOfMemory
+    });
     probe.fail_at(nth, fault);
     let device = match open_device() {
         Err(error) if expected.is(&error) => return Ok(()),
@@ -209,14 +258,18 @@ fn life(probe: &Probe, nth: u64, fault: Fault) -> Result {
     Ok(())
 }
 
-fn sweep(fault: Fault) -> Result {
+fn sweep(fault: Fault, spared: &[&str]) -> Result {
     let mut struck = BTreeSet::new();
     for nth in 1.. {
         let probe = next_probe()?;
+        spared.iter().for_each(|command| probe.spare(command));
         let outcome = life(&probe, nth, fault);
         let (fired, live) = (probe.fired(), probe.live_objects());
         outcome.with_context(|| format!("{fault:?} at call {nth}, {fired:?}"))?;
-        ensure!(live.is_empty(), "{fault:?} at call {nth}, {fired:?}, left {live:?}");
+        ensure!(
+            live.is_empty(),
+            "{fault:?} at call {nth}, {fired:?}, left {live:?}"
+        );
         let Some(command) = fired else {
             println!("{fault:?} struck {} calls, of {struck:?}", nth - 1);
             break;
@@ -232,26 +285,36 @@ fn sweep(fault: Fault) -> Result {
         "vkEndCommandBuffer",
         "vkQueueSubmit",
     ];
-    ensure!(required.iter().all(|&it| struck.contains(it)), "only {struck:?} were struck");
+    ensure!(
+        required
+            .iter()
+            .all(|&it| struck.contains(it) || spared.contains(&it)),
+        "only {struck:?} were struck"
+    );
     Ok(())
 }
 
 #[test]
 fn any_call_may_run_out_of_host_memory() {
-    on_layer(|| sweep(Fault::OutOfHostMemory));
+    on_layer_alone(|| sweep(Fault::OutOfHostMemory, &[]));
 }
 
 #[test]
 fn any_call_may_run_out_of_device_memory() {
-    on_layer(|| sweep(Fault::OutOfDeviceMemory));
+    on_layer_alone(|| sweep(Fault::OutOfDeviceMemory, &[]));
 }
 
 #[test]
 fn the_device_may_be_lost_at_any_call() {
-    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Reported)));
+    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Reported), &[]));
 }
 
 #[test]
 fn the_device_may_be_lost_at_any_call_while_its_waits_report_success() {
-    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Silent)));
+    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Silent), &[]));
+}
+
+#[test]
+fn recovering_from_a_failed_creation_or_recording_passes_validation() {
+    on_layer(|| sweep(Fault::OutOfHostMemory, &["vkQueueSubmit"]));
 }
