@@ -7,6 +7,7 @@ use std::{env, mem};
 use anyhow::bail;
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use syncline::{Listener, SharedEvent};
+use syncline_shaders::APPEND_DIGIT;
 use syncline_tests::rig::Step::{Copy, SlowFill};
 use syncline_tests::rig::{LocalRig, OneDevice, Rig, signal, wait};
 use syncline_tests::{PATIENCE, Result, is_validation_message, open_device};
@@ -47,6 +48,11 @@ fn main() -> Result {
     );
     let (chain, never) = (SharedEvent::new("chain"), SharedEvent::new("never"));
     let (from, to) = (rig.cell()?, rig.cell()?);
+    // A software driver compiles a shader when it first runs, perhaps during the exit.
+    let digits = rig.cell()?;
+    let pipeline = rig
+        .device()
+        .create_compute_pipeline("append", APPEND_DIGIT, "main")?;
     never.notify(&Listener::shared(), 1, |_, _| ());
     let held = rig.submit(&stuck, "held", &[wait(&never, 1), Copy(&from, &to)])?;
     let uncommitted = rig.block(&stuck)?;
@@ -86,6 +92,17 @@ fn main() -> Result {
         "in flight",
         &[SlowFill(&long, 1, rng.u32(2..16))],
     )?;
+    let mut commands = rig
+        .device()
+        .create_queue("compute")?
+        .command_buffer("compute")?;
+    let mut pass = commands.compute_pass("append");
+    pass.set_pipeline(&pipeline)?;
+    pass.set_buffer(0, &digits)?;
+    pass.set_push_constants(&[0; 4])?;
+    pass.dispatch([1, 1, 1])?;
+    drop(pass);
+    commands.commit();
     in_flight.wait_scheduled()?;
 
     if forget {

@@ -26,3 +26,17 @@ fn returning_from_main_with_work_held_and_in_flight_exits_cleanly() {
         Ok(())
     });
 }
+
+#[test]
+fn a_handler_may_end_the_process() {
+    run(|| {
+        if child_case().is_some() {
+            let queue = open_device()?.create_queue("q")?;
+            let mut commands = queue.command_buffer("last")?;
+            commands.on_completed(|_| std::process::exit(42));
+            return Ok(commands.commit().wait()?);
+        }
+        assert_eq!(child_command("exit")?.output()?.status.code(), Some(42));
+        Ok(())
+    });
+}

@@ -17,7 +17,7 @@ use syncline_core::Result;
 use super::gate::{Gate, Inside};
 use super::instance::{Instance, LOADING};
 use super::open::{HardwareQueue, Opened, Ownership};
-use super::{failure, with_c_label};
+use super::{exit, failure, with_c_label};
 use crate::{DeviceInfo, ensure, error, lock};
 
 type Destructor = Box<dyn FnOnce(&Live<'_>) + Send>;
@@ -96,7 +96,9 @@ impl Gpu {
             gate: Gate::default(),
             objects: Mutex::default(),
         };
-        Ok(Arc::clone(slot.get_or_init(|| Arc::new(gpu))))
+        let gpu = slot.get_or_init(|| Arc::new(gpu));
+        exit::add(&gpu.core);
+        Ok(Arc::clone(gpu))
     }
 
     pub(crate) fn has(&self, extension: &CStr) -> bool {
@@ -154,6 +156,14 @@ impl Gpu {
     /// The end of a shutdown. The scheduler has seen all submitted work finish.
     fn free(self: &Arc<Self>) {
         self.gate.close();
+        if !exit::has_begun() {
+            self.destroy_all();
+        }
+        exit::remove(&self.core);
+    }
+
+    /// Only for [`free`](Self::free), once the gate is closed.
+    fn destroy_all(self: &Arc<Self>) {
         let live = Live {
             gpu: self,
             _inside: None,
