@@ -251,3 +251,59 @@ fn a_wait_in_the_driver_that_runs_out_of_memory_fails_nothing() {
         Ok(())
     });
 }
+
+#[test]
+fn a_new_buffer_is_still_zeroed_when_the_submit_of_its_first_use_was_refused() {
+    on_layer_alone(|| {
+        let (probe, device) = probed_device()?;
+        let first = patient_queue(&device, "first", QueueKind::Graphics)?;
+        let second = patient_queue(&device, "second", QueueKind::Transfer)?;
+        let out = buffer_with(&device, "out", &[9])?;
+        let read_then_soil = |queue: &Queue, buffer: &Buffer| -> Result<_> {
+            let mut commands = queue.command_buffer("read, then soil")?;
+            copy(&mut commands, buffer, &out)?;
+            fill(&mut commands, buffer, u32::MAX)?;
+            Ok(commands.commit().wait())
+        };
+        let fresh = || device.create_buffer("fresh", 4, Storage::DeviceLocal);
+        // This leaves dirty memory for the buffers below.
+        read_then_soil(&first, &fresh()?)??;
+        for retry_on in [&first, &second] {
+            let buffer = fresh()?;
+            probe.fail_next("vkQueueSubmit", Fault::OutOfDeviceMemory);
+            expect_error(
+                read_then_soil(&first, &buffer)?,
+                ErrorKind::OutOfMemory,
+                &[],
+            )?;
+            read_then_soil(retry_on, &buffer)??;
+            assert_eq!(read_words(&out)?, [0]);
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_pool_that_fails_to_reset_is_not_recorded_into_until_it_has_been() {
+    on_layer(|| {
+        let (probe, device) = probed_device()?;
+        let queue = patient_queue(&device, "queue", QueueKind::Graphics)?;
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&device, "word", &[0])?,
+        );
+        step(&queue, &event, 1, &word)?.wait()?;
+
+        probe.fail_next("vkResetCommandPool", Fault::OutOfDeviceMemory);
+        let mut commands = queue.command_buffer("recycled")?;
+        let refused = commands.blit_pass("fill").fill(&word, 0..4, 2);
+        expect_error(refused, ErrorKind::OutOfMemory, &["recycled"])?;
+        fill(&mut commands, &word, 3)?;
+        commands.commit().wait()?;
+        assert_eq!(
+            (probe.calls("vkResetCommandPool"), read_words(&word)?),
+            (2, vec![3])
+        );
+        Ok(())
+    });
+}

@@ -4,6 +4,8 @@
 
 mod emulation;
 mod faults;
+#[path = "../conformance/heap.rs"]
+mod heap;
 mod placement;
 mod soak;
 mod submission;

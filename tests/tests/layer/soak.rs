@@ -12,7 +12,7 @@ use syncline::{Buffer, Device, Listener, Queue, SharedEvent, Storage};
 use syncline_test_layer::Probe;
 use syncline_tests::*;
 
-use crate::{LAYER_ALONE, probed_device};
+use crate::{LAYER_ALONE, heap, probed_device};
 
 const THREADS: usize = 8;
 const LAG: u64 = 4;
@@ -98,6 +98,8 @@ impl Member {
 #[derive(Debug)]
 struct Sample {
     resident_kib: u64,
+    /// What Syncline and this test hold, without the driver and the layer.
+    heap_kib: usize,
     fds: usize,
     threads: u64,
     vulkan_objects: u64,
@@ -113,6 +115,7 @@ impl Sample {
         };
         Ok(Self {
             resident_kib: field("VmRSS:")?,
+            heap_kib: heap::bytes_in_use() / 1024,
             fds: fs::read_dir("/proc/self/fd")?.count(),
             threads: field("Threads:")?,
             vulkan_objects: probe.live_objects().values().sum(),
@@ -180,6 +183,7 @@ fn soak(operations: u64) -> Result {
     let warm = &samples[0];
     for sample in &samples {
         let is_flat = sample.resident_kib <= warm.resident_kib + 4096
+            && sample.heap_kib <= warm.heap_kib * 5 / 4
             && sample.fds == warm.fds
             && sample.threads <= warm.threads + 4
             && sample.vulkan_objects <= warm.vulkan_objects * 5 / 4;
