@@ -37,7 +37,7 @@ pub use handle::{Handle, Kind};
 pub use id::Id;
 pub use memory::SharedMemory;
 pub use page::{Lost, Page, Promise, Promiser, State};
-pub use sys::{BorrowedObject, OsObject, OsSignal, is_exhaustion};
+pub use sys::{BorrowedObject, OsObject, OsSignal, borrow, is_exhaustion};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

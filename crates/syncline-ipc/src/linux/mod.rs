@@ -26,6 +26,11 @@ pub type OsObject = std::os::fd::OwnedFd;
 /// A borrowed file descriptor on Linux, and a borrowed handle on Windows.
 pub type BorrowedObject<'a> = std::os::fd::BorrowedFd<'a>;
 
+/// `as_fd` or `as_handle`, under one name.
+pub fn borrow(object: &OsObject) -> BorrowedObject<'_> {
+    std::os::fd::AsFd::as_fd(object)
+}
+
 pub(crate) fn fill_random(bytes: &mut [u8; 16]) -> io::Result<()> {
     // Requests of up to 256 bytes are never cut short.
     retry_on_intr(|| getrandom(&mut bytes[..], GetRandomFlags::empty()))?;

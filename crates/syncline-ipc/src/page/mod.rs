@@ -194,7 +194,7 @@ impl Page {
     }
 
     /// The latest promises about `semaphore` apart from the first `skip`, oldest first.
-    pub fn promises(&self, semaphore: Id, skip: u64) -> impl Iterator<Item = Promise> {
+    pub fn promises(&self, semaphore: Id, skip: u64) -> impl DoubleEndedIterator<Item = Promise> {
         let ring = &self.view.layout().ring;
         ring.read(if ring.belongs_to(semaphore) {
             skip

@@ -46,7 +46,7 @@ impl Ring {
     }
 
     /// The promises after the first `skip`, oldest first, without any that is being overwritten.
-    pub(super) fn read(&self, skip: u64) -> impl Iterator<Item = Promise> {
+    pub(super) fn read(&self, skip: u64) -> impl DoubleEndedIterator<Item = Promise> {
         let published = self.published.load(SeqCst);
         let skip = skip.max(published.saturating_sub(ENTRIES as u64));
         (skip..published).filter_map(|before| {

@@ -37,6 +37,11 @@ pub type OsObject = std::os::windows::io::OwnedHandle;
 /// A borrowed file descriptor on Linux, and a borrowed handle on Windows.
 pub type BorrowedObject<'a> = std::os::windows::io::BorrowedHandle<'a>;
 
+/// `as_fd` or `as_handle`, under one name.
+pub fn borrow(object: &OsObject) -> BorrowedObject<'_> {
+    std::os::windows::io::AsHandle::as_handle(object)
+}
+
 pub(crate) fn fill_random(bytes: &mut [u8; 16]) -> io::Result<()> {
     let flags = BCRYPT_USE_SYSTEM_PREFERRED_RNG;
     // SAFETY: the buffer has the given length, and with this flag there is no algorithm handle.

@@ -7,6 +7,7 @@ use syncline_core::Result;
 use syncline_ipc::{Handle, Id, Invalid, Kind, Page};
 
 use super::registry::Registry;
+use super::timeline::Identity;
 use super::{OsHandle, handle_transports, ipc_error};
 
 /// Equal handles are one object, so the event can keep all of their tokens valid.
@@ -16,8 +17,7 @@ static HANDLES: Registry<Payload, Weak<Inner>> = Registry::new();
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct NativeInfo {
     pub(super) semaphore: Id,
-    pub(super) device_uuid: [u8; 16],
-    pub(super) driver_uuid: [u8; 16],
+    pub(super) device: Identity,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,8 +31,8 @@ impl Payload {
         let native = self.native.map(|native| {
             [
                 native.semaphore.to_bytes(),
-                native.device_uuid,
-                native.driver_uuid,
+                native.device.device,
+                native.device.driver,
             ]
         });
         let fields = [self.event.to_bytes()]
@@ -44,14 +44,12 @@ impl Payload {
     fn decode(envelope: &Handle) -> Result<Self, Invalid> {
         let (event, native) = match (envelope.payload().as_chunks(), envelope.objects()) {
             ((&[event], []), [_page]) => (event, None),
-            ((&[event, semaphore, device_uuid, driver_uuid], []), [_page, _semaphore]) => {
+            ((&[event, semaphore, device, driver], []), [_page, _semaphore]) => {
                 let semaphore = Id::from_bytes(semaphore);
                 (
                     event,
                     Some(NativeInfo {
-                        semaphore,
-                        device_uuid,
-                        driver_uuid,
+                        semaphore, device: Identity { device, driver },
                     }),
                 )
             }
@@ -66,7 +64,8 @@ impl Payload {
 
 /// What another process needs to import a [`SharedEvent`](crate::SharedEvent).
 ///
-/// Whoever has it can signal the event and fail its waits, and can do nothing else to this process.
+/// Whoever has it can signal the event and fail its waits. Unless it is from
+/// [`export_native`](crate::SharedEvent::export_native), that is all it can do to this process.
 /// Holding one does not count as being able to signal.
 #[derive(Clone)]
 #[doc(alias = "MTLSharedEventHandle")]
@@ -134,6 +133,10 @@ impl SharedEventHandle {
 
     pub(super) fn event_id(&self) -> Id {
         self.0.payload.event
+    }
+
+    pub(super) fn native(&self) -> Option<(NativeInfo, &OsHandle)> {
+        self.0.payload.native.zip(self.envelope().objects().get(1))
     }
 
     pub(super) fn open_page(&self) -> Result<Page> {

@@ -1,14 +1,16 @@
-//! What ties an event to its shared page: the host transport.
+//! What ties an event to its shared page, which is the host transport.
 
 use std::any::Any;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
-use syncline_core::{Error, Event, Loss, Remote, Result, WeakEvent};
-use syncline_ipc::{Id, Lost, Page, State};
+use syncline_core::{Driver, Error, Event, Fence, Loss, Remote, Result, WeakEvent};
+use syncline_ipc::{Id, Lost, Page, Promise, State};
 
+use super::native::Native;
 use super::registry::Registry;
-use super::{SharedEventHandle, ipc_error, loss};
+use super::{HostReason, SharedEventHandle, ipc_error, loss};
+use crate::vulkan::lane::VulkanLane;
 use crate::{error, lock};
 
 /// Every import of an event in this process is the same event.
@@ -18,6 +20,11 @@ pub(super) struct Link {
     page: Page,
     /// Keeps the tokens valid, and is what each export returns.
     handle: SharedEventHandle,
+    /// Keeps the token of an imported handle with a semaphore valid, trusted or not.
+    native_handle: OnceLock<SharedEventHandle>,
+    native: OnceLock<Native>,
+    /// Why `native` is empty. Held while it is being filled, and never by the scheduler.
+    host_reason: Mutex<HostReason>,
     watch: Mutex<Watch>,
 }
 
@@ -69,7 +76,7 @@ impl Link {
         event.attach(Arc::new(Self {
             page,
             handle,
-            watch: Mutex::new(Watch::Off),
+            native_handle: OnceLock::new(), native: OnceLock::new(), host_reason: Mutex::new(HostReason::NotRequested), watch: Mutex::new(Watch::Off),
         }));
     }
 
@@ -80,6 +87,37 @@ impl Link {
 
     pub(super) fn handle(&self) -> &SharedEventHandle {
         &self.handle
+    }
+
+    pub(super) fn keep(&self, handle: &SharedEventHandle) {
+        if handle.native().is_some() {
+            self.native_handle.get_or_init(|| handle.clone());
+        }
+    }
+
+    pub(super) fn native(&self) -> Result<&Native, HostReason> {
+        self.native.get().ok_or_else(|| *lock(&self.host_reason))
+    }
+
+    /// Makes `lane` the native signaller if it can be, and returns the best handle that there is.
+    pub(super) fn offer_native(&self, lane: &VulkanLane) -> Result<SharedEventHandle> {
+        self.join()?;
+        let mut reason = lock(&self.host_reason);
+        if self.native.get().is_none() {
+            match Native::signalling(&self.page, &self.handle, lane)? {
+                Ok(native) => _ = self.native.set(native),
+                Err(why) => *reason = why,
+            }
+        }
+        Ok(self.native.get().map_or(&self.handle, |native| &native.handle).clone())
+    }
+
+    pub(super) fn accept_native(&self, handle: &SharedEventHandle) {
+        let mut reason = lock(&self.host_reason);
+        match Native::waiting(handle) {
+            Some(native) => _ = self.native.set(native),
+            None => *reason = HostReason::NotOffered,
+        }
     }
 
     /// Counts this process among those that can signal.
@@ -112,6 +150,9 @@ fn is_in_doubt(state: State, target: u64) -> bool {
 impl Remote for Link {
     #[inline]
     fn value(&self) -> u64 {
+        if let Some(native) = self.native.get() {
+            native.catch_up(&self.page);
+        }
         self.page.value()
     }
 
@@ -177,5 +218,36 @@ impl Remote for Link {
             value: loss.up_to,
             cause: loss::encode(&loss.cause),
         });
+    }
+
+    fn promised(&self) -> u64 {
+        self.native.get().map_or(0, |native| native.promised(&self.page))
+    }
+
+    fn fence_for(&self, driver: &dyn Driver, target: u64) -> Option<Fence> {
+        let (native, lane) = (self.native.get()?, VulkanLane::of(driver)?);
+        // The promise may be that of a dead process or a lost device.
+        if is_in_doubt(self.page.state(), target) {
+            return None;
+        }
+        native.fence_for(&self.page, lane, target)
+    }
+
+    fn signals_in(&self, driver: &dyn Driver) -> bool {
+        self.native.get().is_some_and(|native| VulkanLane::of(driver).is_some_and(|lane| native.is_signalled_by(lane)))
+    }
+
+    fn stage_signal(&self, _: &dyn Driver, value: u64) -> Result<Option<Fence>> {
+        Ok(self.native.get().and_then(|native| native.stage(value)))
+    }
+
+    fn submitted(&self, value: u64, fence: &Fence) {
+        if let Some(native) = self.native.get() {
+            native.submitted(Promise { value, count: fence.value });
+        }
+    }
+
+    fn withdrawn(&self, _: u64, _: &Fence) {
+        self.native.get().into_iter().for_each(Native::withdrawn);
     }
 }

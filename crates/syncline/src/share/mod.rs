@@ -6,8 +6,11 @@ mod envelope;
 mod handle;
 mod link;
 mod loss;
+mod native;
 mod registry;
 mod signal;
+pub(crate) mod timeline;
+mod transport;
 
 use syncline_core::Result;
 
@@ -16,6 +19,7 @@ pub(crate) use self::envelope::{handle_transports, ipc_error};
 pub use self::handle::SharedEventHandle;
 use self::link::Link;
 pub use self::signal::OsSignal;
+pub use self::transport::{HostReason, Transport};
 use crate::SharedEvent;
 
 /// How a process takes part in an event that it imports. See [`SharedEvent::import_with`].
@@ -23,6 +27,7 @@ use crate::SharedEvent;
 #[must_use]
 pub struct ImportOptions {
     wait_only: bool,
+    native: bool,
 }
 
 impl ImportOptions {
@@ -37,6 +42,16 @@ impl ImportOptions {
     /// It counts after all from the moment that it raises the value, or imports the event normally.
     pub fn wait_only(mut self, wait_only: bool) -> Self {
         self.wait_only = wait_only;
+        self
+    }
+
+    /// Whether this process's GPUs may wait directly on the semaphore in a handle from
+    /// [`SharedEvent::export_native`], where they can.
+    ///
+    /// Use it only for a peer that you trust. A wait that is in the driver cannot expire or be told
+    /// of a death, so a signal that is promised and never comes stops the queue and its shutdown.
+    pub fn native(mut self, native: bool) -> Self {
+        self.native = native;
         self
     }
 }
@@ -81,10 +96,15 @@ impl SharedEvent {
     /// As for [`import`](Self::import).
     pub fn import_with(handle: &SharedEventHandle, options: ImportOptions) -> Result<Self> {
         let event = Link::import(handle)?;
-        if let Some(link) = Link::of(&event)
-            && !options.wait_only
-        {
-            link.join()?;
+        if let Some(link) = Link::of(&event) {
+            if !options.wait_only {
+                link.join()?;
+            }
+            link.keep(handle);
+            if options.native {
+                link.accept_native(handle);
+                event.refresh();
+            }
         }
         Ok(Self(event))
     }
