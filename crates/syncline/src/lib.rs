@@ -3,6 +3,7 @@
 mod command_buffer;
 mod device;
 mod event;
+mod external;
 mod pass;
 mod pipeline;
 mod queue;
@@ -21,11 +22,12 @@ pub use syncline_core::{
 pub use command_buffer::CommandBuffer;
 pub use device::{Device, DeviceBuilder, DeviceInfo, DeviceKind, DeviceUuid, Placement, RawDevice};
 pub use event::{Event, SharedEvent, Timeline};
+pub use external::SemaphoreHandleType;
 pub use pass::{BlitPass, ComputePass, RawPass};
 pub use pipeline::{BindingKind, ComputePipeline, PipelineLayout};
 pub use queue::{Priority, Queue, QueueBuilder, QueueKind, QueueLock};
 pub use resource::{Access, Buffer, Storage};
-pub use share::{ImportOptions, OsHandle, OsSignal, SharedEventHandle};
+pub use share::{HostReason, ImportOptions, OsHandle, OsSignal, SharedEventHandle, Transport};
 
 /// For `syncline-wgpu`, which pins this crate's exact version. Nothing here is stable.
 #[doc(hidden)]

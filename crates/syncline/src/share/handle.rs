@@ -49,7 +49,8 @@ impl Payload {
                 (
                     event,
                     Some(NativeInfo {
-                        semaphore, device: Identity { device, driver },
+                        semaphore,
+                        device: Identity { device, driver },
                     }),
                 )
             }

@@ -10,7 +10,7 @@ use syncline_ipc::{Id, Lost, Page, Promise, State};
 use super::native::Native;
 use super::registry::Registry;
 use super::{HostReason, SharedEventHandle, ipc_error, loss};
-use crate::vulkan::lane::VulkanLane;
+use crate::vulkan::lane::{VulkanLane, gpu_of};
 use crate::{error, lock};
 
 /// Every import of an event in this process is the same event.
@@ -76,7 +76,10 @@ impl Link {
         event.attach(Arc::new(Self {
             page,
             handle,
-            native_handle: OnceLock::new(), native: OnceLock::new(), host_reason: Mutex::new(HostReason::NotRequested), watch: Mutex::new(Watch::Off),
+            native_handle: OnceLock::new(),
+            native: OnceLock::new(),
+            host_reason: Mutex::new(HostReason::NotRequested),
+            watch: Mutex::new(Watch::Off),
         }));
     }
 
@@ -109,7 +112,11 @@ impl Link {
                 Err(why) => *reason = why,
             }
         }
-        Ok(self.native.get().map_or(&self.handle, |native| &native.handle).clone())
+        Ok(self
+            .native
+            .get()
+            .map_or(&self.handle, |native| &native.handle)
+            .clone())
     }
 
     pub(super) fn accept_native(&self, handle: &SharedEventHandle) {
@@ -221,20 +228,24 @@ impl Remote for Link {
     }
 
     fn promised(&self) -> u64 {
-        self.native.get().map_or(0, |native| native.promised(&self.page))
+        self.native
+            .get()
+            .map_or(0, |native| native.promised(&self.page))
     }
 
     fn fence_for(&self, driver: &dyn Driver, target: u64) -> Option<Fence> {
-        let (native, lane) = (self.native.get()?, VulkanLane::of(driver)?);
+        let (native, gpu) = (self.native.get()?, gpu_of(driver)?);
         // The promise may be that of a dead process or a lost device.
         if is_in_doubt(self.page.state(), target) {
             return None;
         }
-        native.fence_for(&self.page, lane, target)
+        native.fence_for(&self.page, gpu, target)
     }
 
     fn signals_in(&self, driver: &dyn Driver) -> bool {
-        self.native.get().is_some_and(|native| VulkanLane::of(driver).is_some_and(|lane| native.is_signalled_by(lane)))
+        self.native.get().is_some_and(|native| {
+            VulkanLane::of(driver).is_some_and(|lane| native.is_signalled_by(lane))
+        })
     }
 
     fn stage_signal(&self, _: &dyn Driver, value: u64) -> Result<Option<Fence>> {
@@ -243,7 +254,10 @@ impl Remote for Link {
 
     fn submitted(&self, value: u64, fence: &Fence) {
         if let Some(native) = self.native.get() {
-            native.submitted(Promise { value, count: fence.value });
+            native.submitted(Promise {
+                value,
+                count: fence.value,
+            });
         }
     }
 

@@ -12,7 +12,7 @@ use syncline_core::{Fence, Result};
 use syncline_ipc::{Id, Page, Promise, Promiser};
 
 use super::handle::NativeInfo;
-use super::timeline::{self, Identity};
+use super::timeline::{self, Identity, Imported};
 use super::{HostReason, SharedEventHandle, ipc_error};
 use crate::lock;
 use crate::vulkan::gpu::Gpu;
@@ -44,8 +44,8 @@ struct Signaller {
 
 #[derive(Default)]
 struct Waiter {
-    /// The semaphore on each device that has asked, or `None` where the import failed.
-    imports: Vec<(Arc<Gpu>, Option<Arc<Semaphore>>)>,
+    /// The semaphore on each device that has asked.
+    imports: Vec<(Arc<Gpu>, Imported)>,
     /// The value of each count that a queue here waits for. The page's ring may drop it first.
     awaited: BTreeMap<u64, u64>,
 }
@@ -58,26 +58,48 @@ impl Signaller {
 
 impl Native {
     /// Makes `lane` the signaller of the page of `host`, or says why it cannot be.
-    pub(super) fn signalling(page: &Page, host: &SharedEventHandle, lane: &VulkanLane) -> Result<Result<Self, HostReason>> {
+    pub(super) fn signalling(
+        page: &Page,
+        host: &SharedEventHandle,
+        lane: &VulkanLane,
+    ) -> Result<Result<Self, HostReason>> {
         let live = lane.gpu.enter_open()?;
         let created = timeline::create_exported(&live, page.label());
-        let Some((semaphore, object)) = created.inspect_err(|error| lane.gpu.core.report(error))? else {
+        let Some((semaphore, object)) = created.inspect_err(|error| lane.gpu.core.report(error))?
+        else {
             return Ok(Err(HostReason::Unsupported));
         };
-        let info = NativeInfo { semaphore: Id::random().map_err(ipc_error)?, device: Identity::of(&lane.gpu) };
+        let info = NativeInfo {
+            semaphore: Id::random().map_err(ipc_error)?,
+            device: Identity::of(&lane.gpu),
+        };
         let handle = host.with_native(page, Some((info, object)))?;
         let Some(promiser) = page.claim_promises(info.semaphore) else {
             return Ok(Err(HostReason::OtherSignaller));
         };
         let none = Promise { value: 0, count: 0 };
-        let signaller = Signaller { queue: lane.queue, semaphore: Arc::new(semaphore), promiser, submitted: none, staged: none };
-        Ok(Ok(Self { handle, info, side: Mutex::new(Side::Signalling(signaller)) }))
+        let signaller = Signaller {
+            queue: lane.queue,
+            semaphore: Arc::new(semaphore),
+            promiser,
+            submitted: none,
+            staged: none,
+        };
+        Ok(Ok(Self {
+            handle,
+            info,
+            side: Mutex::new(Side::Signalling(signaller)),
+        }))
     }
 
     /// Trusts the semaphore in `handle`, if there is one.
     pub(super) fn waiting(handle: &SharedEventHandle) -> Option<Self> {
         let (info, _) = handle.native()?;
-        Some(Self { handle: handle.clone(), info, side: Mutex::new(Side::Waiting(Waiter::default())) })
+        Some(Self {
+            handle: handle.clone(),
+            info,
+            side: Mutex::new(Side::Waiting(Waiter::default())),
+        })
     }
 
     /// Whether `lane` signals the semaphore or can wait for it.
@@ -97,7 +119,11 @@ impl Native {
         if Identity::of(gpu) != self.info.device {
             return Err(HostReason::DifferentDevice);
         }
-        if let Some((_, known)) = waiter.imports.iter().find(|(known, _)| Arc::ptr_eq(known, gpu)) {
+        if let Some((_, known)) = waiter
+            .imports
+            .iter()
+            .find(|(known, _)| Arc::ptr_eq(known, gpu))
+        {
             return known.clone().ok_or(HostReason::ImportFailed);
         }
         waiter.imports.retain(|(gpu, _)| gpu.enter().is_ok());
@@ -110,7 +136,9 @@ impl Native {
     }
 
     pub(super) fn promised(&self, page: &Page) -> u64 {
-        page.promises(self.info.semaphore, 0).next_back().map_or(0, |promise| promise.value)
+        page.promises(self.info.semaphore, 0)
+            .next_back()
+            .map_or(0, |promise| promise.value)
     }
 
     /// Raises the page to the highest promise that has completed.
@@ -122,12 +150,17 @@ impl Native {
         let count = match &*side {
             Side::Signalling(signaller) => timeline::count(&signaller.semaphore),
             Side::Waiting(waiter) => {
-                let semaphores = waiter.imports.iter().filter_map(|(_, semaphore)| semaphore.as_deref());
+                let semaphores = waiter
+                    .imports
+                    .iter()
+                    .filter_map(|(_, semaphore)| semaphore.as_deref());
                 semaphores.filter_map(timeline::count).max()
             }
         };
         let Some(count) = count else { return };
-        let kept = page.promises(self.info.semaphore, 0).rfind(|promise| promise.count <= count);
+        let kept = page
+            .promises(self.info.semaphore, 0)
+            .rfind(|promise| promise.count <= count);
         let mut value = kept.map_or(0, |promise| promise.value);
         if let Side::Waiting(waiter) = &mut *side {
             let awaited = waiter.awaited.range(..=count).next_back();
@@ -137,19 +170,28 @@ impl Native {
         page.raise(value);
     }
 
-    /// What `lane` can wait on for the value to reach `target`.
-    pub(super) fn fence_for(&self, page: &Page, lane: &VulkanLane, target: u64) -> Option<Fence> {
-        let promise = page.promises(self.info.semaphore, 0).find(|promise| promise.value >= target)?;
+    /// What a queue of `gpu` can wait on for the value to reach `target`.
+    pub(super) fn fence_for(&self, page: &Page, gpu: &Arc<Gpu>, target: u64) -> Option<Fence> {
+        let promise = page
+            .promises(self.info.semaphore, 0)
+            .find(|promise| promise.value >= target)?;
         let Side::Waiting(waiter) = &mut *lock(&self.side) else {
             return None;
         };
-        let semaphore = self.import(waiter, &lane.gpu).ok()?;
+        let semaphore = self.import(waiter, gpu).ok()?;
         let reached = page.value();
-        while let Some(oldest) = waiter.awaited.first_entry().filter(|oldest| *oldest.get() <= reached) {
+        while let Some(oldest) = waiter
+            .awaited
+            .first_entry()
+            .filter(|oldest| *oldest.get() <= reached)
+        {
             oldest.remove();
         }
         waiter.awaited.insert(promise.count, promise.value);
-        Some(Fence { semaphore, value: promise.count })
+        Some(Fence {
+            semaphore,
+            value: promise.count,
+        })
     }
 
     /// The next count for the signalling lane, unless an earlier one implies `value`.
@@ -158,8 +200,14 @@ impl Native {
             return None;
         };
         (value > signaller.staged.value).then(|| {
-            signaller.staged = Promise { value, count: signaller.staged.count + 1 };
-            Fence { semaphore: Arc::clone(&signaller.semaphore) as _, value: signaller.staged.count }
+            signaller.staged = Promise {
+                value,
+                count: signaller.staged.count + 1,
+            };
+            Fence {
+                semaphore: Arc::clone(&signaller.semaphore) as _,
+                value: signaller.staged.count,
+            }
         })
     }
 

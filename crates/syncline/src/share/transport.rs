@@ -1,6 +1,7 @@
 //! Choosing a transport, and asking which is in use.
 
 use std::fmt;
+use std::sync::Arc;
 
 use syncline_core::Result;
 
@@ -95,7 +96,9 @@ impl SharedEvent {
         }
         match Link::of(&self.0).map_or(Err(HostReason::NotRequested), Link::native) {
             Ok(native) if native.is_signalled_by(&queue.lane) => Transport::Native,
-            native => Transport::for_waits(queue, native.and_then(|native| native.check(&queue.lane))),
+            native => {
+                Transport::for_waits(queue, native.and_then(|native| native.check(&queue.lane)))
+            }
         }
     }
 }
@@ -104,9 +107,13 @@ impl Queue {
     /// How the signals of another queue of this process reach this one, as things stand. The native
     /// transport is used wherever it can be, also between devices.
     pub fn transport_from(&self, signaller: &Queue) -> Transport {
-        if std::sync::Arc::ptr_eq(&self.lane, &signaller.lane) {
-            return Transport::Native;
+        let (own, theirs) = (&self.lane, &signaller.lane);
+        if Arc::ptr_eq(own, theirs) {
+            Transport::Native
+        } else if Arc::ptr_eq(&own.gpu, &theirs.gpu) {
+            Transport::for_waits(self, Ok(()))
+        } else {
+            Transport::for_waits(self, own.import_mirror(theirs).map(drop))
         }
-        Transport::for_waits(self, self.lane.timeline_of(&signaller.lane).map(drop))
     }
 }

@@ -14,6 +14,7 @@ use super::open::HardwareQueue;
 use super::recording::{Recording, Semaphore};
 use super::submit::Submit;
 use crate::lock;
+use crate::share::Mirror;
 
 /// Recordings kept for reuse. More are freed, so that a burst does not pin its memory for good.
 const MAX_SHELVED: usize = 256;
@@ -23,6 +24,8 @@ pub(crate) struct VulkanLane {
     pub(crate) hardware: HardwareQueue,
     pub(crate) queue: vk::Queue,
     pub(crate) timeline: Arc<Semaphore>,
+    /// The same count for other devices, if the driver can share it.
+    pub(crate) mirror: Option<Arc<Mirror>>,
     /// Held by a user who borrows the queue. The scheduler's submits are kept out by its loan.
     borrowed: Arc<Mutex<()>>,
     /// The user may have submitted work that does not end with our barrier.
@@ -47,8 +50,15 @@ fn wait_idle(live: &Live<'_>, queue: vk::Queue, borrowed: &Mutex<()>) -> bool {
     is_ours
 }
 
+/// The device on which a driver can wait for semaphores, if it is a Vulkan one.
+pub(crate) fn gpu_of(driver: &dyn Driver) -> Option<&Arc<Gpu>> {
+    VulkanLane::of(driver).map(|lane| &lane.gpu)
+}
+
 impl VulkanLane {
     pub(crate) fn new(live: &Live<'_>, hardware: HardwareQueue) -> Result<Arc<Self>> {
+        // Made before the timeline, so destroyed after it and its wait for the queue.
+        let mirror = Mirror::new(live)?;
         let mut kind =
             vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
         let info = vk::SemaphoreCreateInfo::default().push_next(&mut kind);
@@ -78,6 +88,7 @@ impl VulkanLane {
             hardware,
             queue,
             timeline: Arc::new(timeline),
+            mirror,
             borrowed,
             has_foreign_work: AtomicBool::new(false),
             shelf: Mutex::default(),
@@ -161,7 +172,10 @@ impl Driver for VulkanLane {
     }
 
     fn fence_on(&self, other: &dyn Driver, ticket: Ticket) -> Option<Fence> {
-        let other = Self::of(other).filter(|other| Arc::ptr_eq(&other.gpu, &self.gpu))?;
+        let other = Self::of(other)?;
+        if !Arc::ptr_eq(&other.gpu, &self.gpu) {
+            return self.fence_on_device(other, ticket);
+        }
         Some(Fence {
             semaphore: Arc::clone(&other.timeline) as _,
             value: ticket.0,
