@@ -153,8 +153,8 @@ impl Device {
         scheduler::settle(state);
 
         let mut state = self.lock_when(|state| state.is_quiet(key));
+        let lanes = state.lanes_of(key);
         if let Some(loss) = state.loss(key) {
-            let lanes = state.lanes_of(key);
             drop(state);
             log::error!("{loss}");
             lanes.iter().for_each(|lane| lane.driver().drain());
@@ -166,6 +166,7 @@ impl Device {
             // A panic there has been printed, and there is nobody to hand it to.
             let _ = thread.join();
         }
+        lanes.into_iter().for_each(|lane| lane.driver().close());
 
         drop(self.lock_when(|_| self.is_shut_down()));
         self.0.handlers.join();

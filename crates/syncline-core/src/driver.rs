@@ -55,10 +55,14 @@ pub trait Driver: Any + Send + Sync {
     /// This runs under the scheduler's lock, so it is quick and does not call the scheduler.
     fn fence_on(&self, other: &dyn Driver, ticket: Ticket) -> Option<Fence>;
 
-    /// The most segments that one call of [`submit`](Self::submit) may carry.
+    /// The most segments and remote signals that one call of [`submit`](Self::submit) may carry.
+    /// Nothing follows the one that reaches this limit.
     fn max_segments(&self) -> usize {
         64
     }
+
+    /// The device has closed and the hardware has let go. No lock is held.
+    fn close(&self) {}
 }
 
 /// A value of one of the back end's semaphores.

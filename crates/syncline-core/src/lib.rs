@@ -41,7 +41,7 @@ pub use listener::{Job, Listener};
 pub use notification::Notification;
 pub use queue::{ErrorHandler, Queue, QueueOptions};
 pub use remote::{Loss, Remote};
-pub use role::discard;
+pub use role::{call, discard, spawn};
 pub use spin::set_spin_limit;
 pub use submission::{Status, Submission};
 pub use wait::{Reached, wait_all, wait_any};

@@ -26,7 +26,10 @@ pub(crate) fn current() -> Role {
 }
 
 /// Starts one of Syncline's own threads.
-pub(crate) fn spawn(
+///
+/// # Errors
+/// `OutOfMemory` if there is no thread to be had.
+pub fn spawn(
     name: &str,
     body: impl FnOnce() + Send + 'static,
 ) -> Result<thread::JoinHandle<()>> {
@@ -44,7 +47,7 @@ pub(crate) fn spawn(
 }
 
 /// Runs user code on this thread. A panic in it is logged and goes no further.
-pub(crate) fn call(what: &str, code: impl FnOnce()) {
+pub fn call(what: &str, code: impl FnOnce()) {
     let outer = ROLE.with(|role| role.replace(Role::Callback));
     if let Err(panic) = catch_unwind(AssertUnwindSafe(code)) {
         let text = panic.downcast_ref::<&str>().copied();

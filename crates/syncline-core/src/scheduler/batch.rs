@@ -52,7 +52,7 @@ impl Batch {
     }
 
     /// The open part, or a new one with its flight.
-    pub(super) fn part(&mut self, lane: &mut LaneState) -> &mut Part {
+    fn part(&mut self, lane: &mut LaneState) -> &mut Part {
         if !std::mem::replace(&mut self.open, true) {
             let flight = lane.spare_flights.pop().unwrap_or_default();
             lane.flights.push_back(flight);
@@ -65,7 +65,7 @@ impl Batch {
         &mut self.parts[last]
     }
 
-    /// Like [`part`](Self::part), and counts a segment.
+    /// Like [`part`](Self::part), and counts a segment or a remote signal.
     pub(super) fn part_for_segment(&mut self, lane: &mut LaneState) -> &mut Part {
         self.segments_left -= 1;
         self.part(lane)

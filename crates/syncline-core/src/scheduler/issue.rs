@@ -196,7 +196,7 @@ impl State {
                     batch
                         .remote_signals
                         .push((event.clone(), value, fence.clone()));
-                    let part = batch.part(&mut self.lanes[lane]);
+                    let part = batch.part_for_segment(&mut self.lanes[lane]);
                     part.signals.push(fence);
                     ticket = Some(part.ticket);
                 }
