@@ -28,6 +28,7 @@ mod scheduler;
 pub mod settings;
 mod spin;
 mod submission;
+mod support;
 mod sync;
 mod wait;
 
@@ -44,4 +45,5 @@ pub use remote::{Loss, Remote};
 pub use role::{call, discard, spawn};
 pub use spin::set_spin_limit;
 pub use submission::{Status, Submission};
+pub use support::lock;
 pub use wait::{Reached, wait_all, wait_any};

@@ -29,10 +29,7 @@ pub(crate) fn current() -> Role {
 ///
 /// # Errors
 /// `OutOfMemory` if there is no thread to be had.
-pub fn spawn(
-    name: &str,
-    body: impl FnOnce() + Send + 'static,
-) -> Result<thread::JoinHandle<()>> {
+pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<thread::JoinHandle<()>> {
     let started = thread::Builder::new().name(name.to_owned()).spawn(|| {
         ROLE.with(|role| role.set(Role::Service));
         body();
