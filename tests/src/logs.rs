@@ -9,8 +9,12 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use crate::runner::test_name;
 use crate::{PATIENCE, Result};
 
-/// Where Syncline forwards the messages of `VK_EXT_debug_utils`.
-const VULKAN_TARGET: &str = "syncline::vulkan";
+/// Where Syncline and wgpu forward the messages of Vulkan's and GL's debug extensions.
+const DRIVER_TARGETS: [&str; 3] = [
+    "syncline::vulkan",
+    "wgpu_hal::vulkan::instance",
+    "wgpu_hal::gles",
+];
 
 /// Messages that are false: the VUID or message name, and why. An entry needs both.
 const FALSE_MESSAGES: &[(&str, &str)] = &[];
@@ -38,7 +42,10 @@ fn state() -> MutexGuard<'static, State> {
 /// Whether a record is a warning or error from Vulkan that is not known to be false.
 pub fn is_validation_message(record: &Record<'_>) -> bool {
     let text = record.args().to_string();
-    record.target() == VULKAN_TARGET
+    // wgpu also forwards the loader's remarks, and follows each message with indented details.
+    let is_aside = text.starts_with("GENERAL [Loader Message") || text.starts_with('\t');
+    DRIVER_TARGETS.contains(&record.target())
+        && !is_aside
         && record.level() <= Level::Warn
         && !FALSE_MESSAGES.iter().any(|(id, _)| text.contains(id))
 }

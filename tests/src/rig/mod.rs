@@ -129,6 +129,9 @@ pub trait Rig: Sized + Send + Sync + 'static {
     /// A committed command buffer.
     type Ticket;
 
+    /// Whether [`read`](Self::read) can overtake work that the GPU has been given.
+    const READS_OVERTAKE: bool = true;
+
     /// Sets the rig up, or calls [`skip`](crate::skip) and returns `None`.
     fn open() -> Result<Option<Self>>;
     /// Makes a queue. Queues made in turn should be as far apart as the rig can put them.

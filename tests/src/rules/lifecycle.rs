@@ -99,13 +99,17 @@ pub fn a_promised_wait_is_scheduled_before_its_producer_finishes<R: LocalRig>(
     while_gpu_is_busy("a consumer scheduled while its producer runs", |rounds| {
         let (event, from, to) = (rig.event("e"), rig.cell()?, rig.cell()?);
         let consuming = rig.submit(&consumer, "consume", &[wait(&event, 1), Copy(&from, &to)])?;
-        rig.submit(
+        let producing = rig.submit(
             &producer,
             "produce",
             &[SlowFill(&from, 7, rounds), signal(&event, 1)],
         )?;
         consuming.wait_scheduled()?;
-        let ahead = rig.read(&from).is_ok_and(|word| word == 0);
+        let ahead = if R::READS_OVERTAKE {
+            rig.read(&from).is_ok_and(|word| word == 0)
+        } else {
+            producing.status() == Status::Scheduled
+        };
         consuming.wait()?;
         assert_eq!(rig.read(&to)?, 7);
         Ok(ahead)

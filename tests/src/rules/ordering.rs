@@ -234,7 +234,8 @@ pub fn a_signal_is_not_delayed_by_work_encoded_after_it<R: Rig>(rig: Arc<R>) -> 
         ];
         let ticket = rig.submit(&queue, "two parts", &steps)?;
         shared.wait(1, PATIENCE)?;
-        let ahead = shared.value() == 1 && rig.read(&late).is_ok_and(|word| word == 0);
+        let ahead = shared.value() == 1
+            && (!R::READS_OVERTAKE || rig.read(&late).is_ok_and(|word| word == 0));
         assert_eq!(rig.read(&early)?, 1);
         rig.finish(&ticket)?;
         Ok(ahead)
