@@ -1,0 +1,222 @@
+//! Calls into wgpu that return its errors, and never reach the app's error handler or unwind.
+
+use std::fmt::Display;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use syncline_core::{Error, ErrorKind, Result, error, error_from};
+use wgpu::hal::{self, Device as _, api::Vulkan};
+use wgpu::wgc::device::{Device as CoreDevice, WaitIdleError, queue::Queue as CoreQueue};
+use wgpu::{ErrorFilter, wgt};
+
+/// A place in wgpu's count of submissions, the app's own included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Index(pub(crate) u64);
+
+/// A wgpu device and its queue.
+pub(crate) struct Backend {
+    pub(crate) label: String,
+    pub(crate) device: wgpu::Device,
+    pub(crate) queue: wgpu::Queue,
+    pub(crate) core: Arc<CoreDevice>,
+    core_queue: Arc<CoreQueue>,
+    /// The Vulkan semaphore that counts wgpu's submissions. It is read and waited for with none of
+    /// wgpu's locks, which no other back end allows.
+    pub(crate) timeline: Option<syncline::ash::vk::Semaphore>,
+}
+
+/// The output of one of wgpu's futures. On a native back end they are ready at once.
+pub(crate) fn now<T>(future: impl Future<Output = T>) -> Option<T> {
+    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => Some(output),
+        Poll::Pending => None,
+    }
+}
+
+impl Backend {
+    pub(crate) fn new(device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Self> {
+        let (core, core_queue) = device.as_core().zip(queue.as_core()).ok_or_else(|| {
+            error!(
+                Unsupported,
+                "the wgpu device has a custom back end, whose progress cannot be read"
+            )
+        })?;
+        let label = device.adapter_info().name;
+        if !core
+            .get_queue()
+            .is_some_and(|own| Arc::ptr_eq(&own, &core_queue))
+        {
+            return Err(error!(
+                WrongDevice,
+                "the wgpu queue belongs to another device than this one ({label:?})"
+            ));
+        }
+        // SAFETY: the fence is only read.
+        let fence = unsafe { Arc::clone(&core).fence_as_hal::<Vulkan>() };
+        let timeline = match fence.as_deref() {
+            Some(&hal::vulkan::Fence::TimelineSemaphore(timeline)) => Some(timeline),
+            _ => None,
+        };
+        let backend = Self {
+            label,
+            device: device.clone(),
+            queue: queue.clone(),
+            core,
+            core_queue,
+            timeline,
+        };
+        backend.check().map(|()| backend)
+    }
+
+    /// Whether wgpu still takes work. The app owns the callback that would tell us.
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.core.is_valid() {
+            return Ok(());
+        }
+        Err(error!(
+            DeviceLost,
+            "the wgpu device {:?} was lost or destroyed", self.label
+        ))
+    }
+
+    /// Runs `call`, which may run the app's wgpu callbacks. Returns its output, unless it panicked,
+    /// and the first error that wgpu raised on this thread meanwhile.
+    fn capture<T>(&self, call: impl FnOnce() -> T) -> (Option<T>, Option<wgpu::Error>) {
+        let filters = [
+            ErrorFilter::Internal,
+            ErrorFilter::OutOfMemory,
+            ErrorFilter::Validation,
+        ];
+        let (mut output, mut raised) = (None, None);
+        syncline_core::call("wgpu, or one of its callbacks,", || {
+            let scopes = filters.map(|filter| self.device.push_error_scope(filter));
+            output = Some(call());
+            for scope in scopes.into_iter().rev() {
+                raised = raised.take().or(now(scope.pop()).flatten());
+            }
+        });
+        (output, raised)
+    }
+
+    /// Runs `call`, and fails if wgpu raises an error.
+    pub(crate) fn attempt<T>(&self, doing: impl Display, call: impl FnOnce() -> T) -> Result<T> {
+        match self.capture(call) {
+            (Some(output), None) => self.check().map(|()| output),
+            (_, raised) => Err(self.failure(doing, raised)),
+        }
+    }
+
+    /// Gives wgpu command buffers, all or none.
+    pub(crate) fn submit(
+        &self,
+        doing: impl Display,
+        buffers: impl IntoIterator<Item = wgpu::CommandBuffer>,
+    ) -> Result<()> {
+        match self.capture(|| self.queue.submit(buffers)) {
+            (Some(Some(_)), raised) => {
+                raised.inspect(|error| log::error!("a wgpu callback caused an error: {error}"));
+                Ok(())
+            }
+            (_, raised) => Err(self.failure(doing, raised)),
+        }
+    }
+
+    fn failure(&self, doing: impl Display, raised: Option<wgpu::Error>) -> Error {
+        let loss = self.check().err();
+        let Some(cause) = raised else {
+            return loss.unwrap_or_else(|| {
+                error!(
+                    InvalidArgument,
+                    "{doing} ended in a panic, of wgpu or of one of its callbacks; the log has it"
+                )
+            });
+        };
+        let kind = match cause {
+            _ if loss.is_some() => ErrorKind::DeviceLost,
+            wgpu::Error::Validation { .. } => ErrorKind::InvalidArgument,
+            wgpu::Error::OutOfMemory { .. } => ErrorKind::OutOfMemory,
+            wgpu::Error::Internal { .. } => ErrorKind::Unsupported,
+        };
+        // wgpu's own text is a tree of several lines.
+        let causes = std::iter::successors(std::error::Error::source(&cause), |link| link.source());
+        let causes: Vec<_> = causes.map(ToString::to_string).collect();
+        let message = format!("{doing} failed: {}", causes.join(": "));
+        error_from(kind, message, cause)
+    }
+
+    /// The last submission that wgpu has not seen finish, if any. `kept` lives until that has.
+    pub(crate) fn unfinished(&self, kept: impl Send + 'static) -> Option<Index> {
+        let mut index = None;
+        syncline_core::call("wgpu", || {
+            index = self
+                .core_queue
+                .on_submitted_work_done(Box::new(move || drop(kept)));
+        });
+        index.map(Index)
+    }
+
+    /// Lets wgpu finish mappings, run callbacks and free memory, without blocking in it. Says
+    /// whether it has done so for all up to `index`.
+    pub(crate) fn poll(&self, index: Index) -> Result<bool> {
+        let poll = wgt::PollType::Wait {
+            submission_index: Some(index.0),
+            timeout: Some(Duration::ZERO),
+        };
+        let (outcome, raised) = self.capture(|| self.core.poll(poll));
+        raised.inspect(|error| log::error!("a wgpu callback caused an error: {error}"));
+        match outcome {
+            Some(Ok(_)) => self.check().map(|()| true),
+            None | Some(Err(WaitIdleError::Timeout)) => self.check().map(|()| false),
+            Some(Err(cause)) => Err(self.lost(cause)),
+        }
+    }
+
+    /// Waits on the [`timeline`](Self::timeline), if there is one.
+    pub(crate) fn wait(&self, index: Index, timeout: Duration) -> Result<()> {
+        // SAFETY: the fence is this device's, and `index` has been submitted.
+        self.on_timeline(|device, fence| unsafe { device.wait(fence, index.0, Some(timeout)) })
+            .map(drop)
+    }
+
+    /// Reads the [`timeline`](Self::timeline). With none, nothing is known to have finished.
+    pub(crate) fn finished(&self) -> Result<Index> {
+        // SAFETY: the fence is this device's.
+        match self.on_timeline(|device, fence| unsafe { device.get_fence_value(fence) })? {
+            Some(u64::MAX) => Err(self.lose(hal::DeviceError::Lost)),
+            value => self.check().map(|()| Index(value.unwrap_or(0))),
+        }
+    }
+
+    fn on_timeline<T>(
+        &self,
+        call: impl FnOnce(&hal::vulkan::Device, &hal::vulkan::Fence) -> Result<T, hal::DeviceError>,
+    ) -> Result<Option<T>> {
+        // SAFETY: nothing is destroyed through it.
+        let device = unsafe { self.device.as_hal::<Vulkan>() };
+        let outcome = self.timeline.zip(device).map(|(timeline, device)| {
+            call(&device, &hal::vulkan::Fence::TimelineSemaphore(timeline))
+        });
+        outcome.transpose().map_err(|cause| match cause {
+            hal::DeviceError::OutOfMemory => error!(
+                OutOfMemory,
+                "out of memory watching the wgpu device {:?}", self.label
+            ),
+            _ => self.lose(cause),
+        })
+    }
+
+    /// Tells wgpu, and so the app's callback, of a loss that we saw first.
+    fn lose(&self, cause: hal::DeviceError) -> Error {
+        syncline_core::call("wgpu's device-lost callback", || {
+            self.core.handle_hal_error(cause.clone());
+        });
+        self.lost(cause)
+    }
+
+    fn lost(&self, cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+        let message = format!("the wgpu device {:?} was lost: {cause}", self.label);
+        error_from(ErrorKind::DeviceLost, message, cause)
+    }
+}

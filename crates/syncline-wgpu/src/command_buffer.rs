@@ -1,0 +1,220 @@
+//! Command buffers.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use syncline::Timeline;
+use syncline_core::{Commands, Result, Status, Submission, ensure};
+use wgpu::wgc::resource::Labeled;
+
+use crate::Device;
+use crate::backend::Backend;
+use crate::recording::{Recording, Step};
+use crate::resource::check_buffer;
+
+/// wgpu's command buffers, with waits and signals between them, that run in order on one queue.
+///
+/// All that it executes and writes between two of its other steps is one wgpu submit. If wgpu
+/// refuses that, as it does when a resource has been destroyed or mapped meanwhile, the command
+/// buffer fails with `InvalidArgument` and wgpu's error as the source.
+///
+/// A call that returns an error for a bad argument has changed nothing. Dropping one uncommitted
+/// gives up its place, fails no waiter, and runs its handlers with `Cancelled`.
+#[must_use = "a command buffer runs only once it is committed"]
+#[doc(alias = "MTLCommandBuffer", alias = "MTL4CommandBuffer")]
+pub struct CommandBuffer {
+    commands: Commands,
+    backend: Arc<Backend>,
+    recording: Box<Recording>,
+    /// The submit that is being gathered.
+    open: Option<SmallVec<[wgpu::CommandBuffer; 2]>>,
+}
+
+impl CommandBuffer {
+    pub(crate) fn new(device: &Device, commands: Commands) -> Self {
+        Self {
+            recording: Recording::new(commands.label()),
+            commands,
+            backend: Arc::clone(&device.0.backend),
+            open: None,
+        }
+    }
+
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        self.commands.label()
+    }
+
+    /// [`Status::NotEnqueued`] or [`Status::Enqueued`]. Its [`Submission`] tells the rest.
+    pub fn status(&self) -> Status {
+        self.commands.status()
+    }
+
+    /// Takes a place in the queue now, rather than at [`commit`](Self::commit). Nothing after that
+    /// place runs until this is committed or dropped.
+    pub fn enqueue(&mut self) {
+        self.commands.enqueue();
+    }
+
+    /// Makes all after this, on the whole queue, wait until `event` is at least `value`.
+    ///
+    /// The signal need not have been encoded yet. If the wait expires or its signal is lost, the
+    /// command buffer fails and the rest of it does not run.
+    ///
+    /// # Errors
+    /// `WrongDevice` for another device's [`syncline::Event`], `DeviceLost`, or `Cancelled` after
+    /// a shutdown.
+    #[doc(alias = "encodeWaitForEvent", alias = "encodeWait")]
+    #[track_caller]
+    pub fn wait(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.end_submit();
+        self.commands.wait(event.core(), value)
+    }
+
+    /// Raises `event` to `value` once all before this on the queue has finished.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    #[doc(alias = "encodeSignalEvent")]
+    #[track_caller]
+    pub fn signal(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.end_submit();
+        self.commands.signal(event.core(), value)
+    }
+
+    /// Runs wgpu's command buffers. They come after all that wgpu's queue has been given by the
+    /// time they are released, even if the list is empty.
+    pub fn execute(&mut self, buffers: impl IntoIterator<Item = wgpu::CommandBuffer>) {
+        self.open.get_or_insert_default().extend(buffers);
+    }
+
+    /// Copies `data` now, and writes it to `buffer` at this point in the queue. The write of
+    /// [`wgpu::Queue::write_buffer`] lands ahead of all work that is still held instead.
+    ///
+    /// # Errors
+    /// `InvalidArgument` if the buffer lacks `COPY_DST`, or the range is out of bounds or not in
+    /// whole 4-byte words. `WrongDevice`, `OutOfMemory` or `DeviceLost`.
+    #[track_caller]
+    pub fn write_buffer(&mut self, buffer: &wgpu::Buffer, offset: u64, data: &[u8]) -> Result<()> {
+        let size = data.len() as u64;
+        check_buffer(
+            &self.backend,
+            buffer,
+            &(offset..offset.saturating_add(size)),
+        )?;
+        let (device, label) = (&self.backend.device, self.label());
+        let doing = format_args!("writing a buffer in command buffer {label:?}");
+        let staging = self.backend.attempt(doing, || {
+            device.create_buffer(&wgpu::BufferDescriptor {
+                label: Some(label),
+                size: size.next_multiple_of(wgpu::COPY_BUFFER_ALIGNMENT),
+                usage: wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC,
+                mapped_at_creation: true,
+            })
+        })?;
+        let copy = self.backend.attempt(doing, || {
+            if let Ok(mut view) = staging.get_mapped_range_mut(..) {
+                view.slice(..data.len()).copy_from_slice(data);
+            }
+            staging.unmap();
+            let mut encoder = device.create_command_encoder(&Default::default());
+            encoder.copy_buffer_to_buffer(&staging, 0, buffer, offset, size);
+            encoder.finish()
+        })?;
+        self.execute([copy]);
+        Ok(())
+    }
+
+    /// Maps a range of `buffer` at this point in the queue, with no `poll`. Once a later signal or
+    /// the submission is seen, use [`wgpu::Buffer::get_mapped_range`] and then `unmap`.
+    ///
+    /// The command buffer fails with `InvalidArgument` if wgpu refuses the mapping by then.
+    ///
+    /// # Errors
+    /// `InvalidArgument` if the range is out of bounds or misaligned, or the buffer lacks the usage.
+    /// `WrongDevice`.
+    #[doc(alias = "map_async")]
+    #[track_caller]
+    pub fn map(
+        &mut self,
+        buffer: &wgpu::Buffer,
+        mode: wgpu::MapMode,
+        range: Range<u64>,
+    ) -> Result<()> {
+        let core = check_buffer(&self.backend, buffer, &range)?;
+        let label = core.label();
+        let usage = match mode {
+            wgpu::MapMode::Read => wgpu::BufferUsages::MAP_READ,
+            wgpu::MapMode::Write => wgpu::BufferUsages::MAP_WRITE,
+        };
+        ensure!(
+            buffer.usage().contains(usage),
+            InvalidArgument,
+            "buffer {label:?} cannot be mapped to {mode:?}: it lacks {usage:?}"
+        );
+        let (start, end) = (wgpu::MAP_ALIGNMENT, wgpu::COPY_BUFFER_ALIGNMENT);
+        ensure!(
+            range.start.is_multiple_of(start) && range.end.is_multiple_of(end),
+            InvalidArgument,
+            "the range {range:?} of buffer {label:?} is misaligned: a mapping starts at a multiple of {start} and ends at one of {end}"
+        );
+        self.push(Step::Map(buffer.clone(), mode, range));
+        Ok(())
+    }
+
+    /// Presents `frame` at this point in the queue. If the command buffer fails before that, the
+    /// frame is discarded.
+    ///
+    /// wgpu lends one frame of a surface at a time, so call [`Submission::wait_scheduled`] before
+    /// asking for the next.
+    #[doc(alias = "presentDrawable")]
+    pub fn present(&mut self, frame: wgpu::SurfaceTexture) {
+        self.push(Step::Present(frame));
+    }
+
+    /// Runs `handler` once, when wgpu has all of the command buffer or it has failed.
+    ///
+    /// A queue's handlers run one at a time, in order, on a thread of Syncline's.
+    #[doc(alias = "addScheduledHandler")]
+    pub fn on_scheduled(&mut self, handler: impl FnOnce(&Submission) + Send + 'static) {
+        self.commands.on_scheduled(handler);
+    }
+
+    /// Runs `handler` once, when the command buffer has completed or failed.
+    ///
+    /// After a failure it may signal the lost values itself, before any waiter is failed.
+    #[doc(alias = "addCompletedHandler")]
+    pub fn on_completed(&mut self, handler: impl FnOnce(&Submission) + Send + 'static) {
+        self.commands.on_completed(handler);
+    }
+
+    /// Hands the command buffer to its queue. This runs no handler, and waits for the GPU only as
+    /// far as wgpu's `submit` and `present` do. Whatever goes wrong from here on is the
+    /// submission's error.
+    pub fn commit(mut self) -> Submission {
+        self.end_submit();
+        self.commands.commit(self.recording, None)
+    }
+
+    fn push(&mut self, step: Step) {
+        self.end_submit();
+        self.commands.run(self.recording.push(step));
+    }
+
+    fn end_submit(&mut self) {
+        if let Some(buffers) = self.open.take() {
+            self.commands
+                .run(self.recording.push(Step::Submit(buffers)));
+        }
+    }
+}
+
+impl fmt::Debug for CommandBuffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("CommandBuffer")
+            .field(&self.commands)
+            .finish()
+    }
+}

@@ -1,0 +1,164 @@
+//! Queues.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use syncline::Timeline;
+use syncline_core::{Error, QueueOptions, Result, Submission};
+
+use crate::{CommandBuffer, Device};
+
+/// Runs command buffers in order, on wgpu's one queue. A wait on it stops no other.
+///
+/// A queue keeps its device open.
+#[derive(Clone)]
+#[doc(alias = "MTLCommandQueue", alias = "MTL4CommandQueue")]
+pub struct Queue {
+    core: syncline_core::Queue,
+    device: Device,
+}
+
+impl Device {
+    /// Makes a queue with the defaults of [`QueueBuilder`].
+    ///
+    /// # Errors
+    /// As for [`QueueBuilder::build`].
+    #[doc(alias = "newCommandQueue", alias = "makeCommandQueue")]
+    pub fn create_queue(&self, label: &str) -> Result<Queue> {
+        self.queue_builder(label).build()
+    }
+
+    /// Makes a queue with options.
+    #[doc(alias = "MTLCommandQueueDescriptor")]
+    pub fn queue_builder(&self, label: &str) -> QueueBuilder {
+        QueueBuilder {
+            device: self.clone(),
+            options: QueueOptions::new(label),
+        }
+    }
+}
+
+/// Makes a queue with options. See [`Device::queue_builder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct QueueBuilder {
+    device: Device,
+    options: QueueOptions,
+}
+
+impl QueueBuilder {
+    /// As [`syncline::QueueBuilder::capacity`]: how many unfinished command buffers it admits.
+    #[doc(alias = "maxCommandBufferCount")]
+    pub fn capacity(mut self, capacity: usize) -> Self {
+        self.options.capacity = capacity;
+        self
+    }
+
+    /// As [`syncline::QueueBuilder::wait_timeout`]: how long a wait lasts, or `None` for no limit.
+    pub fn wait_timeout(mut self, timeout: Option<Duration>) -> Self {
+        self.options.wait_timeout = Some(timeout);
+        self
+    }
+
+    /// As [`syncline::QueueBuilder::on_error`]: is told when a wait or signal made on the queue
+    /// itself expires or fails.
+    pub fn on_error(mut self, handler: impl Fn(Error) + Send + Sync + 'static) -> Self {
+        self.options.on_error = Some(Arc::new(handler));
+        self
+    }
+
+    /// Makes the queue.
+    ///
+    /// # Errors
+    /// `InvalidArgument` for a capacity of zero, `DeviceLost`, or `Cancelled` after a shutdown.
+    pub fn build(self) -> Result<Queue> {
+        let Self { device, options } = self;
+        device.check()?;
+        let core = syncline_core::Queue::new(&device.0.lane, options)?;
+        Ok(Queue { core, device })
+    }
+}
+
+impl Queue {
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        self.core.label()
+    }
+
+    /// Its device.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// Starts a command buffer. This blocks while the queue is at its
+    /// [capacity](QueueBuilder::capacity).
+    ///
+    /// # Errors
+    /// `DeviceLost`, or `Cancelled` after a shutdown.
+    #[doc(alias = "commandBuffer", alias = "makeCommandBuffer")]
+    #[track_caller]
+    pub fn command_buffer(&self, label: &str) -> Result<CommandBuffer> {
+        self.device.check()?;
+        Ok(CommandBuffer::new(&self.device, self.core.commands(label)?))
+    }
+
+    /// Starts a command buffer, or returns `None` if the queue is at its capacity.
+    ///
+    /// # Errors
+    /// As for [`command_buffer`](Self::command_buffer).
+    #[track_caller]
+    pub fn try_command_buffer(&self, label: &str) -> Result<Option<CommandBuffer>> {
+        self.device.check()?;
+        let commands = self.core.try_commands(label)?;
+        Ok(commands.map(|commands| CommandBuffer::new(&self.device, commands)))
+    }
+
+    /// Commits a command buffer that only [executes](CommandBuffer::execute) `buffers`.
+    ///
+    /// # Errors
+    /// As for [`command_buffer`](Self::command_buffer).
+    #[track_caller]
+    pub fn submit(
+        &self,
+        label: &str,
+        buffers: impl IntoIterator<Item = wgpu::CommandBuffer>,
+    ) -> Result<Submission> {
+        let mut commands = self.command_buffer(label)?;
+        commands.execute(buffers);
+        Ok(commands.commit())
+    }
+
+    /// Makes all that is enqueued after this wait until `event` is at least `value`. If the wait
+    /// expires or fails, the [error handler](QueueBuilder::on_error) is told and the queue goes on.
+    ///
+    /// # Errors
+    /// `WrongDevice` for another device's [`syncline::Event`], `DeviceLost`, or `Cancelled` after
+    /// a shutdown.
+    #[doc(alias = "waitForEvent")]
+    #[track_caller]
+    pub fn wait(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.device.check()?;
+        self.core.wait(event.core(), value)
+    }
+
+    /// Raises `event` to `value` once all that is enqueued before this has finished. To follow work
+    /// that went straight to wgpu's queue too, first [`submit`](Self::submit) an empty list.
+    ///
+    /// # Errors
+    /// As for [`wait`](Self::wait).
+    #[doc(alias = "signalEvent")]
+    #[track_caller]
+    pub fn signal(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        self.device.check()?;
+        self.core.signal(event.core(), value)
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queue")
+            .field("label", &self.label())
+            .finish_non_exhaustive()
+    }
+}

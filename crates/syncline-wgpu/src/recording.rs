@@ -1,0 +1,93 @@
+//! What a command buffer holds for wgpu until the scheduler releases it.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use smallvec::SmallVec;
+use syncline_core::{Error, Result, SegmentId, Work, error};
+
+use crate::backend::Backend;
+
+/// One segment: a call into wgpu.
+pub(crate) enum Step {
+    Submit(SmallVec<[wgpu::CommandBuffer; 2]>),
+    Map(wgpu::Buffer, wgpu::MapMode, Range<u64>),
+    Present(wgpu::SurfaceTexture),
+}
+
+impl Step {
+    pub(crate) fn maps(&self) -> bool {
+        matches!(self, Self::Map(..))
+    }
+
+    pub(crate) fn run(self, backend: &Backend, origin: &Origin) -> Result<()> {
+        match self {
+            Self::Submit(buffers) => backend.submit(format_args!("submitting {origin}"), buffers),
+            Self::Present(frame) => backend.attempt(format_args!("presenting in {origin}"), || {
+                backend.queue.present(frame);
+            }),
+            Self::Map(buffer, mode, range) => {
+                let refused = Arc::new(AtomicBool::new(false));
+                let refuse = Arc::clone(&refused);
+                backend.attempt(format_args!("mapping a buffer in {origin}"), || {
+                    buffer.map_async(mode, range, move |outcome| {
+                        refuse.store(outcome.is_err(), Ordering::Relaxed);
+                    });
+                })?;
+                // wgpu tells only the callback of this one, and does so at once.
+                if refused.load(Ordering::Relaxed) {
+                    return Err(error!(
+                        InvalidArgument,
+                        "mapping a buffer in {origin} failed: it is mapped already"
+                    ));
+                }
+                Ok(())
+            }
+        }
+    }
+}
+
+/// Names a command buffer in errors.
+#[derive(Clone)]
+pub(crate) struct Origin(Arc<str>);
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "command buffer {:?}", self.0)
+    }
+}
+
+pub(crate) struct Recording {
+    origin: Origin,
+    /// `None` for those that wgpu has been given.
+    steps: SmallVec<[Option<Step>; 2]>,
+}
+
+impl Recording {
+    pub(crate) fn new(label: &str) -> Box<Self> {
+        Box::new(Self {
+            origin: Origin(label.into()),
+            steps: SmallVec::new(),
+        })
+    }
+
+    pub(crate) fn push(&mut self, step: Step) -> SegmentId {
+        self.steps.push(Some(step));
+        SegmentId(self.steps.len() - 1)
+    }
+
+    pub(crate) fn take(&mut self, id: SegmentId) -> Option<(Step, Origin)> {
+        Some((self.steps.get_mut(id.0)?.take()?, self.origin.clone()))
+    }
+}
+
+impl Work for Recording {
+    fn finish(self: Box<Self>, _failure: Option<&Error>) {
+        // Command buffers that never ran may own the app's callbacks.
+        if self.steps.iter().any(Option::is_some) {
+            syncline_core::discard(self);
+        }
+    }
+}

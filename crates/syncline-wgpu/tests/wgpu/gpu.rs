@@ -1,0 +1,165 @@
+//! Opens wgpu on each back end, and does small things with it.
+
+use std::sync::OnceLock;
+
+use anyhow::{Context, ensure};
+use syncline_tests::{Driver, Result, driver, run, skip};
+use syncline_wgpu::{Device, Queue};
+use wgpu::{Adapter, Backends, Buffer, BufferUsages, CommandBuffer, InstanceFlags, MapMode};
+
+/// The size of a test's buffer in words.
+pub(crate) const WORDS: usize = 64;
+pub(crate) const BYTES: u64 = WORDS as u64 * 4;
+
+/// A way to get a device.
+pub(crate) trait Api: Send + Sync + 'static {
+    /// Opens one, or calls [`skip`] and returns `None`.
+    fn open() -> Result<Option<Device>>;
+}
+
+/// A device that the app opened on Vulkan.
+pub(crate) struct Vulkan;
+
+/// A device that the app opened on GL, where all goes through the host.
+pub(crate) struct Gl;
+
+fn find_adapter(backends: Backends) -> Option<Adapter> {
+    // The run's environment enables the Vulkan layers, in their order. This asks for the messages.
+    let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
+        backends,
+        flags: match backends {
+            Backends::GL => InstanceFlags::DEBUG | InstanceFlags::VALIDATION,
+            _ => InstanceFlags::DEBUG,
+        },
+        ..wgpu::InstanceDescriptor::new_without_display_handle()
+    });
+    let name = std::env::var("SYNCLINE_DEVICE").unwrap_or_default();
+    let is_it = |adapter: &Adapter| {
+        let found = adapter.get_info().name.to_lowercase();
+        backends == Backends::GL || found.contains(&name.to_lowercase())
+    };
+    let adapters = pollster::block_on(instance.enumerate_adapters(backends));
+    adapters.into_iter().find(is_it)
+}
+
+pub(crate) fn vulkan_adapter() -> Result<&'static Adapter> {
+    static ADAPTER: OnceLock<Option<Adapter>> = OnceLock::new();
+    let adapter = ADAPTER.get_or_init(|| find_adapter(Backends::VULKAN));
+    adapter.as_ref().context("wgpu finds no Vulkan adapter")
+}
+
+pub(crate) fn descriptor(adapter: &Adapter) -> wgpu::DeviceDescriptor<'static> {
+    wgpu::DeviceDescriptor {
+        required_limits: adapter.limits(),
+        memory_hints: wgpu::MemoryHints::MemoryUsage,
+        ..Default::default()
+    }
+}
+
+fn wrap(adapter: &Adapter) -> Result<Option<Device>> {
+    let (device, queue) = pollster::block_on(adapter.request_device(&descriptor(adapter)))?;
+    Ok(Some(Device::new(&device, &queue)?))
+}
+
+impl Api for Vulkan {
+    fn open() -> Result<Option<Device>> {
+        wrap(vulkan_adapter()?)
+    }
+}
+
+impl Api for Gl {
+    fn open() -> Result<Option<Device>> {
+        static ADAPTER: OnceLock<Option<Adapter>> = OnceLock::new();
+        match ADAPTER.get_or_init(|| find_adapter(Backends::GL)) {
+            Some(adapter) => wrap(adapter),
+            None => {
+                let may_lack = matches!(driver(), Driver::System | Driver::Wine);
+                ensure!(may_lack, "wgpu finds no GL adapter");
+                skip("wgpu finds no GL adapter").map(|()| None)
+            }
+        }
+    }
+}
+
+/// Runs one rule as a test, on a device of its own.
+pub(crate) fn check<A: Api>(rule: fn(Device) -> Result) {
+    run(move || A::open()?.map_or(Ok(()), rule));
+}
+
+/// A second device on the same back end.
+pub(crate) fn sibling(device: &Device) -> Result<Device> {
+    let opened = match device.wgpu_device().adapter_info().backend {
+        wgpu::Backend::Gl => Gl::open(),
+        _ => Vulkan::open(),
+    };
+    opened?.context("the adapter is gone")
+}
+
+/// A queue whose waits never expire, so that a busy machine cannot fail the test.
+pub(crate) fn queue(device: &Device, label: &str) -> Result<Queue> {
+    Ok(device.queue_builder(label).wait_timeout(None).build()?)
+}
+
+pub(crate) fn sized_buffer(device: &Device, label: &str, size: u64, usage: BufferUsages) -> Buffer {
+    device.wgpu_device().create_buffer(&wgpu::BufferDescriptor {
+        label: Some(label),
+        size,
+        usage,
+        mapped_at_creation: false,
+    })
+}
+
+/// A buffer to copy from and to.
+pub(crate) fn buffer(device: &Device, label: &str) -> Buffer {
+    let usage = BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
+    sized_buffer(device, label, BYTES, usage)
+}
+
+/// A buffer to copy to and map.
+pub(crate) fn readback(device: &Device, label: &str) -> Buffer {
+    let usage = BufferUsages::MAP_READ | BufferUsages::COPY_DST;
+    sized_buffer(device, label, BYTES, usage)
+}
+
+/// A buffer's worth of `word`.
+pub(crate) fn bytes(word: u32) -> Vec<u8> {
+    word.to_ne_bytes().repeat(WORDS)
+}
+
+pub(crate) fn encode(device: &Device, f: impl FnOnce(&mut wgpu::CommandEncoder)) -> CommandBuffer {
+    let mut encoder = device
+        .wgpu_device()
+        .create_command_encoder(&Default::default());
+    f(&mut encoder);
+    encoder.finish()
+}
+
+pub(crate) fn copy(device: &Device, from: &Buffer, to: &Buffer) -> CommandBuffer {
+    encode(device, |encoder| {
+        encoder.copy_buffer_to_buffer(from, 0, to, 0, BYTES);
+    })
+}
+
+/// The word that fills `bytes`.
+pub(crate) fn word_in(bytes: &[u8]) -> Result<u32> {
+    let word = bytemuck::pod_read_unaligned(&bytes[..4]);
+    ensure!(bytes == self::bytes(word), "a torn buffer: {bytes:?}");
+    Ok(word)
+}
+
+/// The word that fills a mapped buffer, which this unmaps.
+pub(crate) fn take_word(mapped: &Buffer) -> Result<u32> {
+    let word = word_in(&mapped.get_mapped_range(..)?);
+    mapped.unmap();
+    word
+}
+
+/// The word that fills `buffer` after all that wgpu has been given.
+pub(crate) fn read(device: &Device, buffer: &Buffer) -> Result<u32> {
+    let target = readback(device, "readback");
+    let mut commands = queue(device, "reader")?.command_buffer("read")?;
+    commands.execute([copy(device, buffer, &target)]);
+    commands.map(&target, MapMode::Read, 0..BYTES)?;
+    commands.commit().wait()?;
+    take_word(&target)
+}
