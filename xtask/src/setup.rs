@@ -110,6 +110,10 @@ impl Setup {
         if let Err(error) = vulkan::enable_validation(&self.tools, &mut env) {
             self.do_without("validation", &error);
         }
+        // Wine hides `VK_*` from Windows programs, and shows them `WINEVK_*` under that name.
+        if let (Target::Wine, Some(layers)) = (self.target, env.get("VK_INSTANCE_LAYERS")) {
+            env.set("WINEVK_INSTANCE_LAYERS", layers);
+        }
         Ok(env)
     }
 
