@@ -11,7 +11,7 @@ use crate::setup;
 use crate::tools::Tools;
 use crate::vulkan;
 
-const EXAMPLES: [&str; 3] = ["gpu_and_cpu", "two_queues", "two_devices"];
+const EXAMPLES: [&str; 4] = ["gpu_and_cpu", "two_queues", "two_devices", "two_processes"];
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let tools = Tools::open()?;
