@@ -3,18 +3,25 @@
 use std::fs::OpenOptions;
 use std::io::Write;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 use std::{env, panic, thread};
 
 use anyhow::Context;
 
-use crate::{Result, logs};
+use crate::{Result, logs, validation_is_on};
 
 /// The limit for a wait that must succeed. It is shorter than the watchdog's, so that the failure
 /// names the wait.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 const WATCHDOG: Duration = Duration::from_secs(120);
+
+/// Under validation, tests take turns. The layer's table of devices has no lock, so it can crash one
+/// test while another opens or closes a device (`GetLayerDataPtr`, seen in 1.3.239:
+/// <https://github.com/KhronosGroup/Vulkan-ValidationLayers/issues/4391>). This can go when the
+/// layers in use have that fixed.
+static TURN: Mutex<()> = Mutex::new(());
 
 /// Runs a test body. The test fails if the body fails, hangs or causes a validation message.
 #[track_caller]
@@ -25,6 +32,7 @@ pub fn run(body: impl FnOnce() -> Result + Send + 'static) {
 /// [`run`], with a watchdog of the given length.
 #[track_caller]
 pub fn run_for(limit: Duration, body: impl FnOnce() -> Result + Send + 'static) {
+    let _turn = validation_is_on().then(|| TURN.lock().unwrap_or_else(PoisonError::into_inner));
     let name = test_name();
     let watch = logs::Watch::start(&name);
     let (alive, ended) = mpsc::channel::<()>();

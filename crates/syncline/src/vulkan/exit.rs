@@ -77,11 +77,11 @@ extern "C" fn stop_devices() {
     if OWNER.load(SeqCst) != process::id() || EXITING.swap(true, SeqCst) {
         return;
     }
-    let open = lock(&OPEN);
-    for device in open.iter().cloned() {
+    let devices = lock(&OPEN).clone();
+    for device in devices {
         // `shutdown` has no time limit, so it gets a thread that the exit can leave behind.
         let stopper = thread::Builder::new().name("syncline-exit".to_owned());
         drop(stopper.spawn(move || device.shutdown()));
     }
-    drop(CLOSED.wait_timeout_while(open, GRACE, |open| !open.is_empty()));
+    drop(CLOSED.wait_timeout_while(lock(&OPEN), GRACE, |open| !open.is_empty()));
 }
