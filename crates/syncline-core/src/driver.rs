@@ -107,8 +107,26 @@ impl Segment {
     }
 }
 
+/// Where in a batch a segment may be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// Before others.
+    Anywhere,
+    /// Last, since the driver has more to do right behind it.
+    Last,
+}
+
 /// All that a back end recorded for one command buffer, and keeps alive for it.
 pub trait Work: Any + Send {
+    /// A segment is about to join a batch, which may happen again if that batch is refused. This
+    /// runs under the scheduler's lock, so it is quick and does not call the scheduler.
+    ///
+    /// # Errors
+    /// Whatever forbids the segment to run now. It fails the command buffer from there on.
+    fn admit(&mut self, _segment: SegmentId) -> Result<Admission> {
+        Ok(Admission::Anywhere)
+    }
+
     /// The hardware is done with it, or never saw it. No lock is held.
     fn finish(self: Box<Self>, failure: Option<&Error>);
 }

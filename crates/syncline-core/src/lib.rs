@@ -34,7 +34,7 @@ mod wait;
 
 pub use commands::Commands;
 pub use device::Device;
-pub use driver::{Driver, Fence, GpuClock, Part, Segment, SegmentId, Ticket, Work};
+pub use driver::{Admission, Driver, Fence, GpuClock, Part, Segment, SegmentId, Ticket, Work};
 pub use error::{Error, ErrorKind, Result, error, error_from};
 pub use event::{Event, WeakEvent};
 pub use lane::{Lane, Loan};

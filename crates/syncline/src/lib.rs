@@ -6,6 +6,8 @@ mod event;
 mod external;
 mod pass;
 mod pipeline;
+#[cfg(feature = "present")]
+mod present;
 mod queue;
 mod resource;
 mod share;
@@ -14,20 +16,31 @@ mod vulkan;
 mod wgsl;
 
 pub use ash;
+#[cfg(feature = "present")]
+pub use raw_window_handle;
 pub use syncline_core::{
     Error, ErrorKind, Job, Listener, Notification, Reached, Result, Status, Submission,
     set_spin_limit,
 };
 
 pub use command_buffer::CommandBuffer;
-pub use device::{Device, DeviceBuilder, DeviceInfo, DeviceKind, DeviceUuid, Placement, RawDevice};
+pub use device::{
+    AdoptBuilder, Device, DeviceBuilder, DeviceInfo, DeviceKind, DeviceUuid, Placement, RawDevice,
+    Requirements,
+};
 pub use event::{Event, SharedEvent, Timeline};
 pub use external::SemaphoreHandleType;
-pub use pass::{BlitPass, ComputePass, RawPass};
+pub use pass::{Attachment, BlitPass, ComputePass, RawPass, RenderPass};
 pub use pipeline::{BindingKind, ComputePipeline, PipelineLayout};
+#[cfg(feature = "present")]
+pub use present::{Drawable, PresentMode, Surface, SurfaceBuilder};
 pub use queue::{Priority, Queue, QueueBuilder, QueueKind, QueueLock};
-pub use resource::{Access, Buffer, Storage};
+pub use resource::{
+    Access, AddressMode, Buffer, Filter, Format, Heap, Sampler, Storage, Texture,
+    TextureDescriptor, TextureRegion, TextureUsage,
+};
 pub use share::{HostReason, ImportOptions, OsHandle, OsSignal, SharedEventHandle, Transport};
+pub use vulkan::features::Feature;
 
 /// For `syncline-wgpu`, which pins this crate's exact version. Nothing here is stable.
 #[doc(hidden)]

@@ -9,7 +9,7 @@ use syncline_core::Result;
 
 use crate::vulkan::descriptors::MAX_BINDINGS;
 use crate::vulkan::gpu::Owned;
-use crate::{Access, Device, ensure, error};
+use crate::{Access, Device, Format, ensure, error};
 
 const SPIRV_MAGIC: u32 = 0x0723_0203;
 
@@ -23,6 +23,14 @@ pub enum BindingKind {
     ReadOnlyStorage,
     /// A uniform buffer.
     Uniform,
+    /// A 2D texture that it samples or loads from.
+    SampledTexture,
+    /// A 2D storage texture that it may write.
+    StorageTexture,
+    /// A 2D storage texture that it only reads.
+    ReadOnlyStorageTexture,
+    /// A sampler.
+    Sampler,
 }
 
 impl BindingKind {
@@ -30,13 +38,18 @@ impl BindingKind {
         match self {
             Self::Storage | Self::ReadOnlyStorage => vk::DescriptorType::STORAGE_BUFFER,
             Self::Uniform => vk::DescriptorType::UNIFORM_BUFFER,
+            Self::SampledTexture => vk::DescriptorType::SAMPLED_IMAGE,
+            Self::StorageTexture | Self::ReadOnlyStorageTexture => {
+                vk::DescriptorType::STORAGE_IMAGE
+            }
+            Self::Sampler => vk::DescriptorType::SAMPLER,
         }
     }
 
     pub(crate) fn access(self) -> Access {
         match self {
-            Self::Storage => Access::Write,
-            Self::ReadOnlyStorage | Self::Uniform => Access::Read,
+            Self::Storage | Self::StorageTexture => Access::Write,
+            _ => Access::Read,
         }
     }
 }
@@ -49,6 +62,33 @@ pub(crate) struct Binding {
     pub(crate) name: Option<String>,
     /// How many bytes of a buffer the shader reaches with no bounds check.
     pub(crate) min_size: u64,
+    pub(crate) texels: Texels,
+    /// The bindings of the samplers that a texture is sampled with.
+    pub(crate) samplers: Vec<u32>,
+}
+
+/// What a shader expects of a texture's format.
+#[derive(Clone, Copy, Debug)]
+#[cfg_attr(
+    not(feature = "wgsl"),
+    expect(dead_code, reason = "only WGSL is read for this")
+)]
+pub(crate) enum Texels {
+    Any,
+    Float,
+    Uint,
+    Of(Format),
+}
+
+impl fmt::Display for Texels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Any => f.write_str("any format"),
+            Self::Float => f.write_str("f32"),
+            Self::Uint => f.write_str("u32"),
+            Self::Of(format) => write!(f, "the format {format:?}"),
+        }
+    }
 }
 
 /// What a SPIR-V shader takes: its bindings, all in set 0, and its push constants.
@@ -72,6 +112,8 @@ impl PipelineLayout {
             kind,
             name: None,
             min_size: 0,
+            texels: Texels::Any,
+            samplers: Vec::new(),
         });
         self
     }

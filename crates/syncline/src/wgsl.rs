@@ -6,11 +6,14 @@ use ash::vk;
 use naga::back::spv;
 use naga::proc::{BoundsCheckPolicies, BoundsCheckPolicy};
 use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
-use naga::{AddressSpace, Module, ShaderStage, SourceLocation, StorageAccess};
+use naga::{
+    AddressSpace, ImageClass, ImageDimension, Module, ScalarKind, ShaderStage, SourceLocation,
+    StorageAccess, StorageFormat, TypeInner,
+};
 use syncline_core::{Error, Result};
 
-use crate::pipeline::Binding;
-use crate::{BindingKind, ComputePipeline, Device, PipelineLayout, ensure, error};
+use crate::pipeline::{Binding, Texels};
+use crate::{BindingKind, ComputePipeline, Device, Format, PipelineLayout, ensure, error};
 
 impl Device {
     /// Makes a compute pipeline from WGSL. Its bindings must be in group 0.
@@ -168,6 +171,13 @@ impl Shader<'_> {
             }
             let name = variable.name.as_deref().unwrap_or_default();
             let size = module.types[variable.ty].inner.size(module.to_ctx());
+            let unsupported = || {
+                error!(
+                    Unsupported,
+                    "`{name}` in pipeline {label:?} is a kind of binding that Syncline does not have"
+                )
+            };
+            let mut texels = Texels::Any;
             let kind = match variable.space {
                 AddressSpace::Uniform => BindingKind::Uniform,
                 AddressSpace::Storage { access } if access.contains(StorageAccess::STORE) => {
@@ -183,13 +193,29 @@ impl Shader<'_> {
                     continue;
                 }
                 AddressSpace::Private | AddressSpace::Function => continue,
-                _ => {
-                    return Err(error!(
-                        Unsupported,
-                        "`{name}` in pipeline {label:?} is a kind of binding that Syncline does not have"
-                    ));
+                AddressSpace::Handle => {
+                    let kind;
+                    (kind, texels) =
+                        handle_binding(&module.types[variable.ty].inner).ok_or_else(unsupported)?;
+                    kind
                 }
+                _ => return Err(unsupported()),
             };
+            let sampled = info
+                .get_entry_point(index)
+                .sampling_set
+                .iter()
+                .filter(|pair| pair.image == handle);
+            let samplers = sampled
+                .filter_map(|pair| {
+                    Some(
+                        module.global_variables[pair.sampler]
+                            .binding
+                            .as_ref()?
+                            .binding,
+                    )
+                })
+                .collect();
             let Some(slot) = &variable.binding else {
                 continue;
             };
@@ -204,6 +230,8 @@ impl Shader<'_> {
                 kind,
                 name: Some(name.to_owned()),
                 min_size: size.into(),
+                texels,
+                samplers,
             });
         }
         let limit = limits.max_compute_shared_memory_size;
@@ -213,5 +241,53 @@ impl Shader<'_> {
             "pipeline {label:?} has {shared} bytes of workgroup memory, past the device's limit of {limit}"
         );
         Ok(layout)
+    }
+}
+
+/// What a texture or sampler variable takes, if Syncline has such a thing.
+fn handle_binding(variable: &TypeInner) -> Option<(BindingKind, Texels)> {
+    let class = match *variable {
+        TypeInner::Sampler { comparison: false } => {
+            return Some((BindingKind::Sampler, Texels::Any));
+        }
+        TypeInner::Image {
+            dim: ImageDimension::D2,
+            arrayed: false,
+            class,
+        } => class,
+        _ => return None,
+    };
+    match class {
+        ImageClass::Sampled {
+            kind: ScalarKind::Float,
+            multi: false,
+        } => Some((BindingKind::SampledTexture, Texels::Float)),
+        ImageClass::Sampled {
+            kind: ScalarKind::Uint,
+            multi: false,
+        } => Some((BindingKind::SampledTexture, Texels::Uint)),
+        ImageClass::Storage { format, access } => {
+            let format = match format {
+                StorageFormat::R8Unorm => Format::R8Unorm,
+                StorageFormat::Rg8Unorm => Format::Rg8Unorm,
+                StorageFormat::Rgba8Unorm => Format::Rgba8Unorm,
+                StorageFormat::Rgb10a2Unorm => Format::Rgb10a2Unorm,
+                StorageFormat::R16Float => Format::R16Float,
+                StorageFormat::Rg16Float => Format::Rg16Float,
+                StorageFormat::Rgba16Float => Format::Rgba16Float,
+                StorageFormat::R32Float => Format::R32Float,
+                StorageFormat::Rg32Float => Format::Rg32Float,
+                StorageFormat::Rgba32Float => Format::Rgba32Float,
+                StorageFormat::R32Uint => Format::R32Uint,
+                _ => return None,
+            };
+            let kind = if access.contains(StorageAccess::STORE) {
+                BindingKind::StorageTexture
+            } else {
+                BindingKind::ReadOnlyStorageTexture
+            };
+            Some((kind, Texels::Of(format)))
+        }
+        _ => None,
     }
 }

@@ -20,7 +20,12 @@ pub(super) struct Named {
 
 impl Work for Named {
     fn finish(self: Box<Self>, _: Option<&Error>) {
-        assert_eq!(Arc::strong_count(&self.pending), 1, "{:?} was freed while in use", self.names);
+        assert_eq!(
+            Arc::strong_count(&self.pending),
+            1,
+            "{:?} was freed while in use",
+            self.names
+        );
     }
 }
 
@@ -60,11 +65,21 @@ impl Timeline {
     }
 
     fn run(&self, log: &Log) {
-        while let Some(part) = { self.lock_when(|state| state.freed || !state.queue.is_empty()).queue.pop_front() } {
+        while let Some(part) = {
+            self.lock_when(|state| state.freed || !state.queue.is_empty())
+                .queue
+                .pop_front()
+        } {
             for Fence { semaphore, value } in &part.waits {
-                drop(semaphore.downcast_ref::<Self>().unwrap().lock_when(|state| state.completed >= *value));
+                drop(
+                    semaphore
+                        .downcast_ref::<Self>()
+                        .unwrap()
+                        .lock_when(|state| state.completed >= *value),
+                );
             }
-            log.lock().extend(part.segments.into_iter().map(|(name, _)| name));
+            log.lock()
+                .extend(part.segments.into_iter().map(|(name, _)| name));
             self.state.lock().completed += 1;
             self.changed.notify_all();
         }
@@ -76,7 +91,12 @@ struct Hardware(Arc<Timeline>);
 impl Driver for Hardware {
     fn submit(&self, parts: &[Part]) -> Result<()> {
         for Fence { semaphore, value } in parts.iter().flat_map(|part| &part.waits) {
-            let submitted = semaphore.downcast_ref::<Timeline>().unwrap().state.lock().submitted;
+            let submitted = semaphore
+                .downcast_ref::<Timeline>()
+                .unwrap()
+                .state
+                .lock()
+                .submitted;
             assert!(*value <= submitted, "a wait came before its signal");
         }
         let mut state = self.0.state.lock();
@@ -88,8 +108,15 @@ impl Driver for Hardware {
         for part in parts {
             state.submitted += 1;
             assert_eq!(part.ticket.0, state.submitted, "tickets count up by one");
-            let name = |segment: &crate::Segment| segment.with_work(|work: &mut Named, id| (work.names[id.0], Arc::clone(&work.pending))).unwrap();
-            state.queue.push_back(Accepted { waits: part.waits.to_vec(), segments: part.segments.iter().map(name).collect() });
+            let name = |segment: &crate::Segment| {
+                segment
+                    .with_work(|work: &mut Named, id| (work.names[id.0], Arc::clone(&work.pending)))
+                    .unwrap()
+            };
+            state.queue.push_back(Accepted {
+                waits: part.waits.to_vec(),
+                segments: part.segments.iter().map(name).collect(),
+            });
         }
         self.0.changed.notify_all();
         Ok(())
@@ -100,8 +127,13 @@ impl Driver for Hardware {
     }
 
     fn wait(&self, ticket: Ticket, _: Duration) -> Result<()> {
-        let state = self.0.lock_when(|state| state.completed >= ticket.0.min(state.submitted));
-        assert!(ticket.0 <= state.submitted, "a thread blocked on a ticket that was not submitted");
+        let state = self
+            .0
+            .lock_when(|state| state.completed >= ticket.0.min(state.submitted));
+        assert!(
+            ticket.0 <= state.submitted,
+            "a thread blocked on a ticket that was not submitted"
+        );
         Ok(())
     }
 
@@ -111,7 +143,10 @@ impl Driver for Hardware {
 
     fn fence_on(&self, other: &dyn Driver, ticket: Ticket) -> Option<Fence> {
         let other = (other as &dyn Any).downcast_ref::<Self>()?;
-        Some(Fence { semaphore: Arc::clone(&other.0) as _, value: ticket.0 })
+        Some(Fence {
+            semaphore: Arc::clone(&other.0) as _,
+            value: ticket.0,
+        })
     }
 }
 
@@ -129,7 +164,10 @@ impl Gpu {
         let free = move || {
             for timeline in to_free {
                 let mut state = timeline.state.lock();
-                assert_eq!(state.completed, state.submitted, "the device was freed with work in flight");
+                assert_eq!(
+                    state.completed, state.submitted,
+                    "the device was freed with work in flight"
+                );
                 state.freed = true;
                 timeline.changed.notify_all();
             }
@@ -140,11 +178,17 @@ impl Gpu {
             thread::spawn(move || hardware.run(&log));
             Lane::new(&device, Arc::new(Hardware(Arc::clone(timeline)))).unwrap()
         };
-        Self { lanes: timelines.iter().map(start).collect(), device, timelines }
+        Self {
+            lanes: timelines.iter().map(start).collect(),
+            device,
+            timelines,
+        }
     }
 
     pub(super) fn is_freed(&self) -> bool {
-        self.timelines.iter().all(|timeline| timeline.state.lock().freed)
+        self.timelines
+            .iter()
+            .all(|timeline| timeline.state.lock().freed)
     }
 }
 

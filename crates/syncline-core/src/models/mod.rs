@@ -14,7 +14,10 @@ use self::Do::{Run, Signal, Wait};
 use self::hardware::{Gpu, Log, Named};
 use crate::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use crate::sync::thread;
-use crate::{Commands, ErrorKind, Event, Lane, Listener, Queue, QueueOptions, Result, SegmentId, Status, Submission, wait_all, wait_any};
+use crate::{
+    Commands, ErrorKind, Event, Lane, Listener, Queue, QueueOptions, Result, SegmentId, Status,
+    Submission, wait_all, wait_any,
+};
 
 /// Runs a model under both of shuttle's seeded schedulers. `SYNCLINE_MODEL_RUNS` sets how often.
 fn check(model: fn(&Log)) {
@@ -49,7 +52,13 @@ fn finish(mut commands: Commands, steps: &[Do<'_>]) -> Result<Submission> {
             }
         }
     }
-    Ok(commands.commit(Box::new(Named { names, pending: Arc::default() }), None))
+    Ok(commands.commit(
+        Box::new(Named {
+            names,
+            pending: Arc::default(),
+        }),
+        None,
+    ))
 }
 
 fn commit(queue: &Queue, steps: &[Do<'_>]) -> Submission {
@@ -86,11 +95,17 @@ fn a_signal_that_races_with_threads_and_futures_wakes_them_all() {
 #[test]
 fn a_notification_either_runs_once_or_is_cancelled() {
     check(|_| {
-        let (event, done, listener) = (Event::shared("event"), Event::shared("done"), Listener::new("listener"));
+        let (event, done, listener) = (
+            Event::shared("event"),
+            Event::shared("done"),
+            Listener::new("listener"),
+        );
         let runs = Arc::new(AtomicUsize::new(0));
         let counted = Arc::clone(&runs);
         signal_on_a_thread(&event, 1);
-        let notification = event.notify(&listener, 1, move |_, _| assert_eq!(counted.fetch_add(1, SeqCst), 0));
+        let notification = event.notify(&listener, 1, move |_, _| {
+            assert_eq!(counted.fetch_add(1, SeqCst), 0)
+        });
         let finished = done.clone();
         event.notify(&listener, 1, move |_, _| finished.signal(1));
         let cancelled = notification.cancel();
@@ -102,9 +117,16 @@ fn a_notification_either_runs_once_or_is_cancelled() {
 #[test]
 fn a_cpu_signal_that_races_with_a_commit_releases_it() {
     check(|log| {
-        let (gpu, gate, done) = (Gpu::new(1, log), Event::shared("gate"), Event::shared("done"));
+        let (gpu, gate, done) = (
+            Gpu::new(1, log),
+            Event::shared("gate"),
+            Event::shared("done"),
+        );
         signal_on_a_thread(&gate, 1);
-        commit(&queue(&gpu.lanes[0]), &[Wait(&gate, 1), Run("work"), Signal(&done, 1)]);
+        commit(
+            &queue(&gpu.lanes[0]),
+            &[Wait(&gate, 1), Run("work"), Signal(&done, 1)],
+        );
         wait(&done, 1).unwrap();
         assert_eq!(*log.lock(), ["work"]);
     });
@@ -115,10 +137,17 @@ fn two_queues(log: &Log, lanes: [&Lane; 2]) {
     let ([a, b], event) = (lanes.map(queue), Event::shared("event"));
     let theirs = event.clone();
     let other = thread::spawn(move || {
-        commit(&b, &[Wait(&theirs, 1), Run("b"), Signal(&theirs, 2)]).wait().unwrap();
+        commit(&b, &[Wait(&theirs, 1), Run("b"), Signal(&theirs, 2)])
+            .wait()
+            .unwrap();
         assert!(theirs.current() >= 2);
     });
-    commit(&a, &[Run("a1"), Signal(&event, 1), Wait(&event, 2), Run("a2")]).wait().unwrap();
+    commit(
+        &a,
+        &[Run("a1"), Signal(&event, 1), Wait(&event, 2), Run("a2")],
+    )
+    .wait()
+    .unwrap();
     assert_eq!(*log.lock(), ["a1", "b", "a2"]);
     other.join().unwrap();
 }
@@ -164,7 +193,14 @@ fn whoever_sees_an_effect_sees_its_cause() {
 fn a_thread_that_waits_for_a_slot_gets_one() {
     check(|log| {
         let gpu = Gpu::new(1, log);
-        let narrow = Queue::new(&gpu.lanes[0], QueueOptions { capacity: 1, ..QueueOptions::new("narrow") }).unwrap();
+        let narrow = Queue::new(
+            &gpu.lanes[0],
+            QueueOptions {
+                capacity: 1,
+                ..QueueOptions::new("narrow")
+            },
+        )
+        .unwrap();
         let theirs = narrow.clone();
         let other = thread::spawn(move || drop(commit(&theirs, &[Run("work")])));
         drop(narrow.commands("dropped").unwrap());
@@ -200,7 +236,10 @@ fn a_refused_batch_fails_one_command_buffer_and_those_that_wait_for_it() {
 
         assert_eq!(kind(wait(&event, 1)), Some(ErrorKind::SignalFailed));
         assert_eq!(kind(producer.wait()), Some(ErrorKind::OutOfMemory));
-        assert_eq!(consumers.map(|consumer| kind(consumer.wait())), [Some(ErrorKind::SignalFailed); 2]);
+        assert_eq!(
+            consumers.map(|consumer| kind(consumer.wait())),
+            [Some(ErrorKind::SignalFailed); 2]
+        );
         next.wait().unwrap();
         assert_eq!((log.lock().clone(), event.current()), (vec!["next"], 0));
     });
@@ -210,7 +249,11 @@ fn a_refused_batch_fails_one_command_buffer_and_those_that_wait_for_it() {
 fn a_lost_device_fails_its_own_work_and_no_signal_of_it_arrives() {
     check(|log| {
         let gpus = [Gpu::new(1, log), Gpu::new(1, log)];
-        let (doomed, survivor, event) = (queue(&gpus[0].lanes[0]), queue(&gpus[1].lanes[0]), Event::shared("event"));
+        let (doomed, survivor, event) = (
+            queue(&gpus[0].lanes[0]),
+            queue(&gpus[1].lanes[0]),
+            Event::shared("event"),
+        );
         gpus[0].timelines[0].fail_submit(2, ErrorKind::DeviceLost);
         let consumer = commit(&survivor, &[Wait(&event, 1), Run("consumer")]);
         let producer = commit(&doomed, &[Run("producer"), Signal(&event, 1)]);
@@ -218,8 +261,13 @@ fn a_lost_device_fails_its_own_work_and_no_signal_of_it_arrives() {
 
         assert_eq!(kind(last.wait()), Some(ErrorKind::DeviceLost));
         // The producer may have been seen to complete before the loss, or not.
-        let arrived = kind(consumer.wait()).inspect(|&kind| assert_eq!(kind, ErrorKind::SignalFailed)).is_none();
-        assert_eq!((producer.wait().is_ok(), event.current()), (arrived, u64::from(arrived)));
+        let arrived = kind(consumer.wait())
+            .inspect(|&kind| assert_eq!(kind, ErrorKind::SignalFailed))
+            .is_none();
+        assert_eq!(
+            (producer.wait().is_ok(), event.current()),
+            (arrived, u64::from(arrived))
+        );
         commit(&survivor, &[Run("after")]).wait().unwrap();
     });
 }
@@ -227,7 +275,11 @@ fn a_lost_device_fails_its_own_work_and_no_signal_of_it_arrives() {
 #[test]
 fn a_shutdown_that_races_with_a_commit_and_a_signal_finishes_it_exactly_once() {
     check(|log| {
-        let (gpu, gate, done) = (Gpu::new(1, log), Event::shared("gate"), Event::shared("done"));
+        let (gpu, gate, done) = (
+            Gpu::new(1, log),
+            Event::shared("gate"),
+            Event::shared("done"),
+        );
         let mut commands = queue(&gpu.lanes[0]).commands("racing").unwrap();
         let handled = Arc::new(AtomicUsize::new(0));
         let counted = Arc::clone(&handled);
@@ -237,7 +289,13 @@ fn a_shutdown_that_races_with_a_commit_and_a_signal_finishes_it_exactly_once() {
         commands.signal(&done, 1).unwrap();
         let committer = thread::spawn(move || {
             commands.enqueue();
-            commands.commit(Box::new(Named { names: vec!["work"], pending: Arc::default() }), None)
+            commands.commit(
+                Box::new(Named {
+                    names: vec!["work"],
+                    pending: Arc::default(),
+                }),
+                None,
+            )
         });
         signal_on_a_thread(&gate, 1);
         let device = gpu.device.clone();
@@ -246,9 +304,17 @@ fn a_shutdown_that_races_with_a_commit_and_a_signal_finishes_it_exactly_once() {
         assert!(gpu.is_freed());
 
         let submission = committer.join().unwrap();
-        let ran = kind(submission.wait()).inspect(|&kind| assert_eq!(kind, ErrorKind::Cancelled)).is_none();
-        assert_eq!((log.lock().len(), handled.load(SeqCst)), (usize::from(ran), 1));
-        assert_eq!(kind(wait(&done, 1)), (!ran).then_some(ErrorKind::SignalFailed));
+        let ran = kind(submission.wait())
+            .inspect(|&kind| assert_eq!(kind, ErrorKind::Cancelled))
+            .is_none();
+        assert_eq!(
+            (log.lock().len(), handled.load(SeqCst)),
+            (usize::from(ran), 1)
+        );
+        assert_eq!(
+            kind(wait(&done, 1)),
+            (!ran).then_some(ErrorKind::SignalFailed)
+        );
     });
 }
 
@@ -264,7 +330,10 @@ fn a_shutdown_waits_for_work_that_needs_nothing_and_cancels_the_rest() {
             commit(&c, &[Wait(&never, 1), Run("c")]),
         ];
         gpu.device.shutdown();
-        assert_eq!(all.map(|submission| submission.status()), [Status::Completed, Status::Completed, Status::Failed]);
+        assert_eq!(
+            all.map(|submission| submission.status()),
+            [Status::Completed, Status::Completed, Status::Failed]
+        );
         assert_eq!(*log.lock(), ["a", "b"]);
     });
 }

@@ -80,6 +80,11 @@ impl Batch {
         self.part(lane)
     }
 
+    /// Lets nothing more that needs the driver into the batch.
+    pub(super) fn close(&mut self) {
+        self.segments_left = 0;
+    }
+
     /// Lets nothing more into the part that has `ticket`.
     pub(super) fn cut(&mut self, ticket: Ticket) {
         self.open &= self.parts.last().is_none_or(|part| part.ticket != ticket);

@@ -10,8 +10,9 @@ use super::lanes::Step;
 use super::ledger::Line;
 use super::queues::{Flow, Op, Position};
 use super::{LaneKey, QueueKey, State};
-use crate::driver::{Fence, Segment, SegmentId, Ticket};
+use crate::driver::{Admission, Fence, Segment, SegmentId, Ticket};
 use crate::event::Event;
+use crate::submission::Submission;
 use crate::sync::atomic::Ordering::SeqCst;
 
 /// What came of trying to issue a step.
@@ -86,11 +87,23 @@ impl State {
             return Progress::NoRoom;
         }
         let queue = &mut self.queues[step.queue];
-        let part = batch.part_for_segment(&mut self.lanes[queue.lane]);
         let submission = queue.entry_mut(step.at.entry).submission.clone();
+        let admit =
+            |submission: &Submission| submission.0.work.lock().as_mut().map(|work| work.admit(id));
+        let admission = match submission.as_ref().and_then(admit).transpose() {
+            Ok(admission) => admission,
+            Err(failure) => {
+                self.fail(step.queue, step.at, failure);
+                return Progress::Next;
+            }
+        };
+        let part = batch.part_for_segment(&mut self.lanes[queue.lane]);
         part.segments
             .extend(submission.map(|submission| Segment { submission, id }));
         let ticket = part.ticket;
+        if admission == Some(Admission::Last) {
+            batch.close();
+        }
         self.record(step, step.at.next_op(), Some(ticket));
         Progress::Next
     }

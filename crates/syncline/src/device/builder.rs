@@ -1,5 +1,6 @@
 //! Choosing and opening a device.
 
+use std::ffi::{CStr, CString};
 use std::fmt;
 
 use ash::vk;
@@ -8,7 +9,7 @@ use syncline_core::{Result, settings};
 use super::info::{self, DeviceInfo, DeviceUuid};
 use crate::vulkan::gpu::Gpu;
 use crate::vulkan::instance::{Instance, WHAT_TO_INSTALL};
-use crate::vulkan::open::{self, Opened};
+use crate::vulkan::open::{self, Extras, Opened};
 use crate::{Device, ensure, error};
 
 const VARIABLE: &str = "SYNCLINE_DEVICE";
@@ -50,6 +51,8 @@ impl fmt::Display for Choice {
 pub struct DeviceBuilder {
     label: Option<String>,
     choice: Option<Choice>,
+    instance_extensions: Vec<CString>,
+    extras: Extras,
 }
 
 impl DeviceBuilder {
@@ -71,13 +74,49 @@ impl DeviceBuilder {
         self
     }
 
+    /// Enables instance extensions besides Syncline's own.
+    ///
+    /// # Safety
+    /// Those that they depend on are enabled too.
+    pub unsafe fn instance_extensions(mut self, names: &[&CStr]) -> Self {
+        self.instance_extensions
+            .extend(names.iter().map(|&name| name.into()));
+        self
+    }
+
+    /// Enables device extensions besides Syncline's own.
+    ///
+    /// # Safety
+    /// Those that they depend on are enabled too, and Vulkan allows them together.
+    pub unsafe fn extensions(mut self, names: &[&CStr]) -> Self {
+        self.extras
+            .extensions
+            .extend(names.iter().map(|&name| name.into()));
+        self
+    }
+
+    /// Chains a structure to the `VkDeviceCreateInfo`, such as `vk::PhysicalDeviceFeatures2` or
+    /// `vk::PhysicalDeviceVulkan12Features`. Syncline adds its own features to it. Call this once
+    /// for each type: the structure's own `p_next` is ignored.
+    ///
+    /// # Safety
+    /// The chain is valid for the device's version and the extensions that are enabled.
+    pub unsafe fn features<T>(mut self, structure: T) -> Self
+    where
+        T: vk::ExtendsDeviceCreateInfo + vk::TaggedStructure + Copy + 'static,
+    {
+        self.extras.features.set(structure);
+        self
+    }
+
     /// Opens the device.
     ///
     /// # Errors
     /// `NoDevice`, with what to install or what there is, if there is no loader or no such device.
-    /// `InvalidArgument` for a malformed `SYNCLINE_*` variable.
+    /// `InvalidArgument` for a malformed `SYNCLINE_*` variable. `Unsupported` if an extension or a
+    /// feature that was asked for is missing.
     pub fn build(self) -> Result<Device> {
-        let instance = Instance::new(&[])?;
+        let instance = Instance::new(&self.instance_extensions)?;
         // SAFETY: it is ours, and after a failure has no device.
         let (physical, info, opened) = self
             .open(&instance)
@@ -118,7 +157,7 @@ impl DeviceBuilder {
                 })
         })?;
         let (physical, info) = devices.swap_remove(index);
-        let opened = open::open(instance, physical, &info)?;
+        let opened = open::open(instance, physical, &info, &self.extras)?;
         Ok((physical, info, opened))
     }
 }

@@ -1,5 +1,6 @@
 //! Devices.
 
+mod adopt;
 mod builder;
 mod info;
 mod placement;
@@ -10,6 +11,7 @@ use std::sync::{Arc, Weak};
 use ash::vk;
 use syncline_core::Result;
 
+pub use self::adopt::{AdoptBuilder, Requirements};
 pub use self::builder::DeviceBuilder;
 pub use self::info::{DeviceInfo, DeviceKind, DeviceUuid};
 pub(crate) use self::placement::Lanes;

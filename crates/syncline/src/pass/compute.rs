@@ -1,6 +1,5 @@
 //! Dispatching compute shaders.
 
-use std::fmt;
 use std::ops::Range;
 
 use ash::vk;
@@ -8,11 +7,12 @@ use smallvec::SmallVec;
 use syncline_core::Result;
 
 use super::Scope;
+use super::arguments::{Argument, Arguments, Descriptor, Slot};
 use super::encoder::Recorder;
-use crate::pipeline::Binding;
 use crate::resource::{Resource, Use};
 use crate::{
-    Access, BindingKind, Buffer, CommandBuffer, ComputePipeline, QueueKind, ensure, error,
+    Access, Buffer, CommandBuffer, ComputePipeline, QueueKind, Sampler, Texture, TextureUsage,
+    ensure, error,
 };
 
 /// Dispatches of compute shaders. Each sees what those before it wrote. The pass ends when dropped.
@@ -23,33 +23,10 @@ use crate::{
 pub struct ComputePass<'a> {
     scope: Scope<'a>,
     pipeline: Option<ComputePipeline>,
-    arguments: SmallVec<[(u32, Argument); 4]>,
+    arguments: Arguments,
     push_constants: SmallVec<[u8; 128]>,
     /// The command buffer in which the pipeline and the arguments are bound as they stand.
     bound_in: Option<vk::CommandBuffer>,
-}
-
-#[derive(Clone, Debug)]
-enum Argument {
-    Buffer(Buffer, Range<u64>),
-}
-
-/// What one binding of a descriptor set holds.
-enum Descriptor {
-    Buffer([vk::DescriptorBufferInfo; 1]),
-}
-
-/// Names a binding in an error.
-struct Named<'a>(&'a Binding, &'a ComputePipeline);
-
-impl fmt::Display for Named<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "binding {}", self.0.index)?;
-        if let Some(name) = &self.0.name {
-            write!(f, " (`{name}`)")?;
-        }
-        write!(f, " of pipeline {:?}", self.1.label())
-    }
 }
 
 impl CommandBuffer {
@@ -60,7 +37,7 @@ impl CommandBuffer {
         ComputePass {
             scope,
             pipeline: None,
-            arguments: SmallVec::new(),
+            arguments: Arguments::default(),
             push_constants: SmallVec::new(),
             bound_in: None,
         }
@@ -117,6 +94,42 @@ impl ComputePass<'_> {
         )?;
         self.set(binding, Argument::Buffer(buffer.clone(), range));
         Ok(())
+    }
+
+    /// Binds a texture: all its mip levels where the pipeline samples it, and the first where it is
+    /// a storage texture.
+    ///
+    /// # Errors
+    /// `WrongDevice` for another device's texture, or `InvalidArgument` after `make_aliasable`.
+    #[doc(alias = "setTexture")]
+    pub fn set_texture(&mut self, binding: u32, texture: &Texture) -> Result<()> {
+        Resource::Texture(texture.clone()).check(self.scope.0.gpu())?;
+        self.set(binding, Argument::Texture(texture.clone(), None));
+        Ok(())
+    }
+
+    /// Binds one mip level, which the shader sees as a texture of its own.
+    ///
+    /// # Errors
+    /// As for [`set_texture`](Self::set_texture). `InvalidArgument` if there is no such level.
+    #[doc(alias = "newTextureViewWithPixelFormat")]
+    pub fn set_texture_level(&mut self, binding: u32, texture: &Texture, level: u32) -> Result<()> {
+        texture
+            .used(
+                level..level.saturating_add(1),
+                TextureUsage::COPY,
+                Access::Read,
+            )?
+            .resource
+            .check(self.scope.0.gpu())?;
+        self.set(binding, Argument::Texture(texture.clone(), Some(level)));
+        Ok(())
+    }
+
+    /// Binds a sampler.
+    #[doc(alias = "setSamplerState")]
+    pub fn set_sampler(&mut self, binding: u32, sampler: Sampler) {
+        self.set(binding, Argument::Sampler(sampler));
     }
 
     /// Sets the push constants: `var<immediate>` in WGSL.
@@ -190,11 +203,15 @@ impl ComputePass<'_> {
             SmallVec::<[Use; 4]>::new(),
             SmallVec::<[Descriptor; 4]>::new(),
         );
+        let live = encoder.gpu().enter_open()?;
         for binding in &pipeline.0.layout.bindings {
-            let (used, descriptor) = self.resolve(pipeline, binding)?;
-            uses.push(used);
+            let (used, descriptor) =
+                self.arguments
+                    .resolve(&live, &Slot { binding, pipeline }, pass)?;
+            uses.extend(used);
             descriptors.push(descriptor);
         }
+        drop(live);
         self.scope.0.record(&uses, |mut to| {
             if self.bound_in != Some(to.commands) {
                 bind(&mut to, pipeline, &descriptors)?;
@@ -219,65 +236,8 @@ impl ComputePass<'_> {
     }
 
     fn set(&mut self, binding: u32, argument: Argument) {
-        self.arguments.retain(|(other, _)| *other != binding);
-        self.arguments.push((binding, argument));
+        self.arguments.set(binding, argument);
         self.bound_in = None;
-    }
-
-    /// Checks what is set for one of the pipeline's bindings.
-    fn resolve(&self, pipeline: &ComputePipeline, binding: &Binding) -> Result<(Use, Descriptor)> {
-        let Binding {
-            index,
-            kind,
-            min_size,
-            ..
-        } = *binding;
-        let name = Named(binding, pipeline);
-        let argument = self.arguments.iter().find(|(other, _)| *other == index);
-        let (_, argument) = argument.ok_or_else(|| {
-            error!(
-                InvalidArgument,
-                "{name} is missing in pass {:?}",
-                self.scope.0.pass_label()
-            )
-        })?;
-        let limits = &self.scope.0.gpu().limits;
-        match argument {
-            Argument::Buffer(buffer, range) => {
-                let (usage, alignment, limit) = match kind {
-                    BindingKind::Uniform => (
-                        vk::BufferUsageFlags::UNIFORM_BUFFER,
-                        limits.min_uniform_buffer_offset_alignment,
-                        limits.max_uniform_buffer_range,
-                    ),
-                    BindingKind::Storage | BindingKind::ReadOnlyStorage => (
-                        vk::BufferUsageFlags::STORAGE_BUFFER,
-                        limits.min_storage_buffer_offset_alignment,
-                        limits.max_storage_buffer_range,
-                    ),
-                };
-                let used = buffer.used(range.clone(), alignment, usage, kind.access())?;
-                let (label, size) = (buffer.label(), range.end - range.start);
-                ensure!(
-                    size >= min_size,
-                    InvalidArgument,
-                    "{name} needs at least {min_size} bytes, and is given {size} of buffer {label:?}"
-                );
-                ensure!(
-                    size <= limit.into(),
-                    InvalidArgument,
-                    "{name} is given {size} bytes of buffer {label:?}, past the device's limit of {limit}"
-                );
-                Ok((
-                    used,
-                    Descriptor::Buffer([vk::DescriptorBufferInfo {
-                        buffer: buffer.raw(),
-                        offset: range.start,
-                        range: size,
-                    }]),
-                ))
-            }
-        }
     }
 }
 
@@ -304,6 +264,7 @@ fn bind(
                     .descriptor_type(binding.kind.descriptor_type());
                 match descriptor {
                     Descriptor::Buffer(info) => write.buffer_info(info),
+                    Descriptor::Image(info) => write.image_info(info),
                 }
             });
         // SAFETY: the set is new, each descriptor is checked against its binding, and `Recorder`

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ash::prelude::VkResult;
 use ash::vk;
 use smallvec::SmallVec;
 use syncline_core::{Commands, Error, Result, Submission};
@@ -13,7 +14,7 @@ use crate::vulkan::lane::VulkanLane;
 use crate::vulkan::recording::{Recording, SegmentData};
 use crate::vulkan::timing::{Span, Timing};
 use crate::vulkan::with_c_label;
-use crate::{QueueKind, ensure};
+use crate::{Feature, QueueKind, ensure};
 
 pub(crate) struct Encoder {
     pub(crate) commands: Commands,
@@ -45,6 +46,8 @@ enum Ordering {
 
 struct OpenPass {
     span: Option<Span>,
+    is_labelled: bool,
+    is_rendering: bool,
 }
 
 /// What a pass records one command with. The command buffer is being recorded, the barriers are in
@@ -98,6 +101,11 @@ impl Encoder {
             self.commands.queue().label(),
         );
         ensure!(
+            self.gpu().features.contains(&Feature::HostQueryReset),
+            Unsupported,
+            "GPU times on queue {queue:?} need the feature `hostQueryReset`"
+        );
+        ensure!(
             bits > 0,
             Unsupported,
             "the hardware of queue {queue:?} has no timestamps"
@@ -111,7 +119,7 @@ impl Encoder {
         Ok(())
     }
 
-    pub(super) fn begin_pass(&mut self, label: &str) {
+    pub(crate) fn begin_pass(&mut self, label: &str) {
         self.end_pass();
         self.state.pass_label.clear();
         self.state.pass_label.extend_from_slice(label.as_bytes());
@@ -150,6 +158,15 @@ impl Encoder {
     ) -> Result<R> {
         uses.iter()
             .try_for_each(|used| used.resource.check(&self.lane.gpu))?;
+        // Preparing a resource comes before its whole segment, where an alias may still be in use.
+        let is_new_alias = |Use { resource, .. }: &Use| {
+            resource.common().lease.is_some()
+                && !resource.first_use().is_done()
+                && !self.state.segment.first_uses.contains(resource)
+        };
+        if ordering == Ordering::Tracked && uses.iter().any(is_new_alias) {
+            self.end_segment()?;
+        }
         let Self {
             commands,
             state,
@@ -161,14 +178,12 @@ impl Encoder {
         let family = lane.hardware.family;
         let raw = state.open(&live, family, commands.label())?;
 
-        let mut transitions = Transitions::default();
-        uses.iter()
-            .for_each(|used| state.take(&used.resource, family, &mut transitions));
-        let has_hazard = ordering == Ordering::Tracked
-            && state.recording.hazards.admit(uses.iter().map(Use::touch));
-        if has_hazard || !transitions.is_empty() {
-            // SAFETY: it is being recorded, outside any render pass.
-            unsafe { transitions.record(&live, raw, Audience::Device) };
+        uses.iter().for_each(|used| state.take(&used.resource));
+        if ordering == Ordering::Tracked
+            && state.recording.hazards.admit(uses.iter().map(Use::touch))
+        {
+            // SAFETY: it is being recorded, and tracked commands are outside any render pass.
+            unsafe { Transitions::default().record(&live, raw, Audience::Device) };
         }
         record(Recorder {
             live: &live,
@@ -182,16 +197,62 @@ impl Encoder {
         if self.state.segment.commands == vk::CommandBuffer::null() {
             return Ok(());
         }
-        let ended = self
-            .lane
-            .gpu
-            .enter()
-            .and_then(|live| self.state.close(&live, self.lane.hardware.family));
+        let ended = self.or_fail(State::close);
         let segment = std::mem::take(&mut self.state.segment);
         self.commands
             .run(self.state.recording.push_segment(segment));
-        self.state.failure = self.state.failure.take().or_else(|| ended.clone().err());
         ended
+    }
+
+    /// Does something to the segment that, if it fails, leaves the recording unusable.
+    fn or_fail(
+        &mut self,
+        step: impl FnOnce(&mut State, &Live<'_>, u32) -> VkResult<()>,
+    ) -> Result<()> {
+        let (state, family) = (&mut self.state, self.lane.hardware.family);
+        let done =
+            self.lane.gpu.enter().and_then(|live| {
+                live.check(step(state, &live, family), "recording a command buffer")
+            });
+        state.failure = state.failure.take().or_else(|| done.clone().err());
+        done
+    }
+
+    /// Runs the user's own command buffer next, in the raw pass that is open.
+    pub(super) fn splice(&mut self, foreign: vk::CommandBuffer) -> Result<()> {
+        self.or_fail(|state, live, family| state.splice(live, family, foreign))
+    }
+
+    /// Begins rendering in the raw pass that is open, with the whole target as viewport and scissor.
+    ///
+    /// # Safety
+    /// `info` is valid, and the pass is not rendering yet.
+    pub(super) unsafe fn begin_rendering(&mut self, info: &vk::RenderingInfo<'_>) -> Result<()> {
+        let (live, commands, area) = (
+            self.lane.gpu.enter()?,
+            self.state.segment.commands,
+            info.render_area,
+        );
+        if let (Some(pass), Some((begin, _))) = (&mut self.state.open_pass, live.gpu.rendering) {
+            pass.is_rendering = true;
+            let viewport = vk::Viewport::default()
+                .width(area.extent.width as f32)
+                .height(area.extent.height as f32)
+                .max_depth(1.0);
+            // SAFETY: the caller's promise, and an open pass is being recorded.
+            unsafe {
+                begin(commands, info);
+                live.cmd_set_viewport(commands, 0, &[viewport]);
+                live.cmd_set_scissor(commands, 0, &[area]);
+            }
+        }
+        Ok(())
+    }
+
+    /// The segment that is being recorded.
+    #[cfg(feature = "present")]
+    pub(crate) fn segment(&mut self) -> &mut SegmentData {
+        &mut self.state.segment
     }
 
     /// Adds a segment that was not recorded here.
@@ -217,7 +278,7 @@ impl State {
     }
 
     /// Makes a resource usable in this segment.
-    fn take(&mut self, resource: &Resource, family: u32, transitions: &mut Transitions) {
+    fn take(&mut self, resource: &Resource) {
         resource.keep_in(&mut self.recording);
         if !resource.first_use().is_done()
             && !self
@@ -231,8 +292,10 @@ impl State {
             self.segment.first_uses.push(resource.clone());
         }
         if resource.needs_transitions() && !self.borrowed.contains(resource) {
-            resource.add_transition(family, Edge::Enter, transitions);
             self.borrowed.push(resource.clone());
+        }
+        if resource.common().presented.is_some() && !self.segment.drawables.contains(resource) {
+            self.segment.drawables.push(resource.clone());
         }
     }
 
@@ -249,8 +312,11 @@ impl State {
         let commands = self.segment.commands;
         if self.open_pass.is_none() {
             // SAFETY: it is being recorded.
+            let span = unsafe { self.recording.begin_span(live, commands) }?;
             self.open_pass = Some(OpenPass {
-                span: unsafe { self.recording.begin_span(live, commands) }?,
+                span,
+                is_labelled: live.gpu.debug.is_some(),
+                is_rendering: false,
             });
             if let Some(debug) = &live.gpu.debug {
                 with_c_label(self.pass_label(), |name| {
@@ -263,31 +329,64 @@ impl State {
         Ok(commands)
     }
 
-    fn close_pass(&mut self, live: &Live<'_>) {
-        let Some(OpenPass { span }) = self.open_pass.take() else {
+    /// Ends what the pass has begun that cannot reach into another `VkCommandBuffer`.
+    fn close_scopes(&mut self, live: &Live<'_>) {
+        let (Some(pass), commands) = (&mut self.open_pass, self.segment.commands) else {
             return;
         };
-        // SAFETY: a pass is open only in a segment that is being recorded, and `open` began both.
-        unsafe {
-            live.gpu
-                .debug
-                .as_ref()
-                .inspect(|debug| debug.cmd_end_debug_utils_label(self.segment.commands));
-            span.inspect(|span| span.end(live, self.segment.commands));
+        if let (true, Some((_, end))) = (std::mem::take(&mut pass.is_rendering), live.gpu.rendering)
+        {
+            // SAFETY: a pass is open only in a segment that is being recorded, and it began this.
+            unsafe { end(commands) };
+        }
+        if let (true, Some(debug)) = (std::mem::take(&mut pass.is_labelled), &live.gpu.debug) {
+            // SAFETY: as above.
+            unsafe { debug.cmd_end_debug_utils_label(commands) };
         }
     }
 
-    fn close(&mut self, live: &Live<'_>, family: u32) -> Result<()> {
+    fn close_pass(&mut self, live: &Live<'_>) {
+        self.close_scopes(live);
+        if let Some(OpenPass {
+            span: Some(span), ..
+        }) = self.open_pass.take()
+        {
+            // SAFETY: a pass is open only in a segment that is being recorded.
+            unsafe { span.end(live, self.segment.commands) };
+        }
+    }
+
+    fn close(&mut self, live: &Live<'_>, family: u32) -> VkResult<()> {
         self.close_pass(live);
-        let mut transitions = Transitions::default();
-        self.borrowed
-            .drain(..)
-            .for_each(|resource| resource.add_transition(family, Edge::Leave, &mut transitions));
+        let (mut enter, mut leave) = (Transitions::default(), Transitions::default());
+        for resource in self.borrowed.drain(..) {
+            resource.add_transition(family, Edge::Enter, &mut enter);
+            resource.add_transition(family, Edge::Leave, &mut leave);
+        }
         // SAFETY: it is being recorded, and its pass is closed.
-        let ended = unsafe {
-            transitions.record(live, self.segment.commands, Audience::DeviceAndHost);
-            live.end_command_buffer(self.segment.commands)
-        };
-        live.check(ended, "recording a command buffer")
+        unsafe { leave.conclude(live, self.segment.commands, Audience::DeviceAndHost) }?;
+        // Only now is it known what the segment borrows, so that is recorded apart, to run first.
+        if !enter.is_empty() {
+            let opening = self.recording.begin(live, family)?;
+            // SAFETY: it has just been begun.
+            unsafe { enter.conclude(live, opening, Audience::Device) }?;
+            self.segment.earlier.insert(0, opening);
+        }
+        Ok(())
+    }
+
+    fn splice(&mut self, live: &Live<'_>, family: u32, foreign: vk::CommandBuffer) -> VkResult<()> {
+        self.close_scopes(live);
+        // Should this fail, nothing more may be recorded for the pass.
+        let (pass, ours) = (
+            self.open_pass.take(),
+            std::mem::take(&mut self.segment.commands),
+        );
+        // SAFETY: a raw pass has it open, and its scopes are closed.
+        unsafe { Transitions::default().conclude(live, ours, Audience::Device) }?;
+        self.segment.earlier.extend([ours, foreign]);
+        self.segment.commands = self.recording.begin(live, family)?;
+        self.open_pass = pass;
+        Ok(())
     }
 }

@@ -1,9 +1,12 @@
 //! Passes: the commands between a command buffer's waits and signals.
 
+mod arguments;
 mod blit;
+mod blit_texture;
 mod compute;
 mod encoder;
 mod raw;
+mod render;
 
 use std::fmt;
 
@@ -11,6 +14,7 @@ pub use self::blit::BlitPass;
 pub use self::compute::ComputePass;
 pub(crate) use self::encoder::Encoder;
 pub use self::raw::RawPass;
+pub use self::render::{Attachment, RenderPass};
 
 /// What every pass is: a borrow of the encoder that ends the pass when dropped.
 ///

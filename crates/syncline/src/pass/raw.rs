@@ -6,14 +6,14 @@ use ash::vk;
 use syncline_core::Result;
 
 use super::Scope;
-use crate::{Access, Buffer, CommandBuffer};
+use crate::{Access, Buffer, CommandBuffer, Texture, TextureUsage};
 
 /// Any Vulkan commands, between a command buffer's waits and signals. The pass ends when dropped.
 ///
 /// Syncline puts a full barrier before and after it. Barriers inside it are yours to write.
 #[derive(Debug)]
 pub struct RawPass<'a> {
-    scope: Scope<'a>,
+    pub(super) scope: Scope<'a>,
     commands: vk::CommandBuffer,
 }
 
@@ -47,7 +47,7 @@ impl RawPass<'_> {
     }
 
     /// Declares that the pass reads or writes a range of bytes. That keeps the buffer alive, and
-    /// tells the race checker. Call it outside any render pass of yours.
+    /// tells the race checker.
     ///
     /// # Errors
     /// `InvalidArgument` if the range is empty or out of bounds, or `WrongDevice`.
@@ -57,6 +57,38 @@ impl RawPass<'_> {
         self.scope
             .0
             .declare(&[buffer.used(range, 1, vk::BufferUsageFlags::empty(), access)?])
+    }
+
+    /// Declares that the pass reads or writes some mip levels, as [`use_buffer`](Self::use_buffer)
+    /// does bytes. The texture is in `VK_IMAGE_LAYOUT_GENERAL`, and must be left in it.
+    ///
+    /// # Errors
+    /// `InvalidArgument` if the range is empty or out of bounds, or `WrongDevice`.
+    #[doc(alias = "useResource")]
+    #[track_caller]
+    pub fn use_texture(
+        &mut self,
+        texture: &Texture,
+        levels: Range<u32>,
+        access: Access,
+    ) -> Result<()> {
+        self.scope
+            .0
+            .declare(&[texture.used(levels, TextureUsage::COPY, access)?])
+    }
+
+    /// Ends the pass by running a primary `VkCommandBuffer` that was recorded elsewhere. Declare
+    /// what it uses first.
+    ///
+    /// # Errors
+    /// `OutOfMemory`, which also fails the command buffer, or `Cancelled` after a shutdown.
+    ///
+    /// # Safety
+    /// `commands` comes from a pool of the queue's [family](crate::Placement::family), and may be
+    /// submitted at any time until this command buffer has finished. It keeps to what
+    /// [`raw`](Self::raw) asks.
+    pub unsafe fn execute(self, commands: vk::CommandBuffer) -> Result<()> {
+        self.scope.0.splice(commands)
     }
 
     /// Drops `value` once the command buffer has finished, where its handlers run.

@@ -1,15 +1,34 @@
-//! Buffers and what they have in common with other resources.
+//! Buffers, textures and heaps, and what passes need to know of any resource.
 
-mod buffer;
+pub(crate) mod buffer;
+mod descriptor;
+mod foreign;
+mod format;
+mod heap;
+mod ranges;
+mod sampler;
+pub(crate) mod texture;
 
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use ash::vk;
 use syncline_core::Result;
 
 pub use self::buffer::{Buffer, Storage};
+pub use self::descriptor::{TextureDescriptor, TextureUsage};
+pub use self::format::Format;
+pub(crate) use self::format::Sample;
+pub use self::heap::Heap;
+use self::heap::Lease;
+pub use self::sampler::{AddressMode, Filter, Sampler};
+pub(crate) use self::texture::{LAYOUT, extent};
+pub use self::texture::{Texture, TextureRegion};
+#[cfg(feature = "present")]
+pub(crate) use self::{descriptor::COPIES, foreign::Guest, texture::Image};
+use crate::ensure;
 use crate::vulkan::barrier::{MemoryId, Touch, Transitions};
 use crate::vulkan::first_use::FirstUse;
 use crate::vulkan::gpu::{Gpu, Live};
@@ -70,6 +89,10 @@ pub(crate) struct Common {
     pub(crate) memory: MemoryId,
     pub(crate) first_use: FirstUse,
     pub(crate) custody: Custody,
+    /// Its share of a heap, if it was made from one.
+    pub(crate) lease: Option<Lease>,
+    /// For a drawable's texture: whether its present has been issued.
+    pub(crate) presented: Option<AtomicBool>,
 }
 
 impl Common {
@@ -80,6 +103,8 @@ impl Common {
             memory: MemoryId::new(),
             first_use,
             custody: Custody::Device,
+            lease: None,
+            presented: None,
         }
     }
 }
@@ -88,9 +113,10 @@ impl Common {
 #[derive(Clone, PartialEq)]
 pub(crate) enum Resource {
     Buffer(Buffer),
+    Texture(Texture),
 }
 
-/// What one command does to part of a resource: bytes of a buffer.
+/// What one command does to part of a resource: bytes of a buffer, or mip levels of a texture.
 #[derive(Clone)]
 pub(crate) struct Use {
     pub(crate) resource: Resource,
@@ -100,9 +126,18 @@ pub(crate) struct Use {
 
 impl Use {
     pub(crate) fn touch(&self) -> Touch {
+        let common = self.resource.common();
+        let range = match (&common.lease, &self.resource) {
+            (None, _) => self.range.clone(),
+            (Some(lease), Resource::Buffer(_)) => {
+                lease.range.start + self.range.start..lease.range.start + self.range.end
+            }
+            // Only the driver knows where a mip level lies.
+            (Some(lease), Resource::Texture(_)) => lease.range.clone(),
+        };
         Touch {
-            memory: self.resource.common().memory,
-            range: self.range.clone(),
+            memory: common.memory,
+            range,
             access: self.access,
         }
     }
@@ -112,6 +147,7 @@ impl Resource {
     pub(crate) fn common(&self) -> &Common {
         match self {
             Self::Buffer(buffer) => &buffer.0.common,
+            Self::Texture(texture) => &texture.0.common,
         }
     }
 
@@ -121,12 +157,42 @@ impl Resource {
 
     /// Checks that a command buffer of `gpu` may use it.
     pub(crate) fn check(&self, gpu: &Gpu) -> Result<()> {
-        gpu.ensure_owns(&self.common().gpu, self)
+        let common = self.common();
+        gpu.ensure_owns(&common.gpu, self)?;
+        ensure!(
+            !common.lease.as_ref().is_some_and(Lease::is_given_back),
+            InvalidArgument,
+            "{self} is used after make_aliasable"
+        );
+        self.check_not_presented()
+    }
+
+    /// A presented image belongs to the window system.
+    pub(crate) fn check_not_presented(&self) -> Result<()> {
+        let presented = self
+            .common()
+            .presented
+            .as_ref()
+            .is_some_and(|presented| presented.load(Ordering::Relaxed));
+        ensure!(
+            !presented,
+            InvalidArgument,
+            "{self} is used after its drawable was presented"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn set_presented(&self) {
+        self.common()
+            .presented
+            .as_ref()
+            .inspect(|presented| presented.store(true, Ordering::Relaxed));
     }
 
     pub(crate) fn keep_in(&self, recording: &mut Recording) {
         match self {
             Self::Buffer(buffer) => recording.keep(&buffer.0),
+            Self::Texture(texture) => recording.keep(&texture.0),
         }
     }
 
@@ -138,9 +204,12 @@ impl Resource {
         &self,
         live: &Live<'_>,
         commands: vk::CommandBuffer,
-        _transitions: &mut Transitions,
+        transitions: &mut Transitions,
     ) {
         match self {
+            Self::Texture(texture) => transitions
+                .images
+                .push(texture.transition(vk::ImageLayout::UNDEFINED, texture.rest())),
             // SAFETY: the caller's promise. Our own buffers allow transfers.
             Self::Buffer(buffer) => unsafe {
                 live.cmd_fill_buffer(commands, buffer.raw(), 0, vk::WHOLE_SIZE, 0)
@@ -151,6 +220,7 @@ impl Resource {
     /// Whether it rests between segments in a state in which they cannot use it.
     pub(crate) fn needs_transitions(&self) -> bool {
         self.common().custody == Custody::External
+            || matches!(self, Self::Texture(texture) if texture.rest() != LAYOUT)
     }
 
     /// Adds its barrier for `edge` of a segment on `family`.
@@ -158,6 +228,17 @@ impl Resource {
         let common = self.common();
         let (from, to) = common.custody.families(&common.gpu, family, edge);
         match self {
+            Self::Texture(texture) => {
+                let barrier = match edge {
+                    Edge::Enter => texture.transition(texture.rest(), LAYOUT),
+                    Edge::Leave => texture.transition(LAYOUT, texture.rest()),
+                };
+                transitions.images.push(
+                    barrier
+                        .src_queue_family_index(from)
+                        .dst_queue_family_index(to),
+                );
+            }
             Self::Buffer(buffer) => transitions.buffers.push(
                 vk::BufferMemoryBarrier::default()
                     .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
@@ -175,6 +256,7 @@ impl fmt::Display for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let kind = match self {
             Self::Buffer(_) => "buffer",
+            Self::Texture(_) => "texture",
         };
         write!(f, "{kind} {:?}", self.common().label)
     }

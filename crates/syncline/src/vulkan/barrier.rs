@@ -69,6 +69,23 @@ impl Transitions {
             )
         };
     }
+
+    /// Records the barrier as the last thing in `commands`, and ends that.
+    ///
+    /// # Safety
+    /// As for [`record`](Self::record).
+    pub(crate) unsafe fn conclude(
+        &self,
+        live: &Live<'_>,
+        commands: vk::CommandBuffer,
+        audience: Audience,
+    ) -> ash::prelude::VkResult<()> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.record(live, commands, audience);
+            live.end_command_buffer(commands)
+        }
+    }
 }
 
 /// Names memory that several resources may share: a heap, or else one resource's own.

@@ -10,15 +10,16 @@ use std::ops::Deref;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use ash::prelude::VkResult;
-use ash::{ext, vk};
+use ash::{ext, khr, vk};
 use gpu_allocator::vulkan::Allocator;
 use syncline_core::Result;
 
+use super::features::Feature;
 use super::gate::{Gate, Inside};
 use super::instance::{Instance, LOADING};
 use super::open::{HardwareQueue, Opened, Ownership};
 use super::{exit, failure, with_c_label};
-use crate::{DeviceInfo, ensure, error, lock};
+use crate::{DeviceInfo, Sampler, ensure, error, lock};
 
 type Destructor = Box<dyn FnOnce(&Live<'_>) + Send>;
 
@@ -29,9 +30,15 @@ pub(crate) struct Gpu {
     pub(crate) physical: vk::PhysicalDevice,
     pub(crate) limits: vk::PhysicalDeviceLimits,
     pub(crate) queues: Vec<HardwareQueue>,
-    /// The families of `queues`. Resources are shared among them all.
+    /// The families of `queues`, and any of the user's. Resources are shared among them all.
     pub(crate) families: Vec<u32>,
     pub(crate) debug: Option<ext::debug_utils::Device>,
+    pub(crate) features: Vec<Feature>,
+    /// How to begin and end a render pass, if that is enabled.
+    pub(crate) rendering: Option<(vk::PFN_vkCmdBeginRendering, vk::PFN_vkCmdEndRendering)>,
+    pub(crate) samplers: Mutex<Vec<(Sampler, vk::Sampler)>>,
+    /// The user's values that outlive all our objects.
+    guests: Mutex<Vec<Box<dyn Send>>>,
     /// Made on first use.
     pub(super) allocator: Mutex<Option<Allocator>>,
     /// Held by a submit that is some resource's first use.
@@ -62,6 +69,8 @@ impl Gpu {
         let Opened {
             raw,
             extensions,
+            features,
+            other_families,
             queues,
             ownership,
         } = opened;
@@ -73,11 +82,36 @@ impl Gpu {
         // SAFETY: nothing has been made on them, and they are dropped on return.
         let core = core.inspect_err(|_| unsafe { destroy(ownership, &instance, &raw) })?;
 
-        let mut families: Vec<_> = queues.iter().map(|queue| queue.family).collect();
+        let mut families: Vec<_> = queues
+            .iter()
+            .map(|queue| queue.family)
+            .chain(other_families)
+            .collect();
         families.sort_unstable();
         families.dedup();
+        let rendering = features.contains(&Feature::DynamicRendering).then(|| {
+            if extensions
+                .iter()
+                .any(|name| **name == *khr::dynamic_rendering::NAME)
+            {
+                let api = khr::dynamic_rendering::Device::new(&instance.raw, &raw);
+                (
+                    api.fp().cmd_begin_rendering_khr,
+                    api.fp().cmd_end_rendering_khr,
+                )
+            } else {
+                (
+                    raw.fp_v1_3().cmd_begin_rendering,
+                    raw.fp_v1_3().cmd_end_rendering,
+                )
+            }
+        });
         let gpu = Self {
             core,
+            features,
+            rendering,
+            samplers: Mutex::default(),
+            guests: Mutex::default(),
             info,
             physical,
             // SAFETY: `physical` is one of this instance's.
@@ -99,6 +133,10 @@ impl Gpu {
         let gpu = slot.get_or_init(|| Arc::new(gpu));
         exit::add(&gpu.core);
         Ok(Arc::clone(gpu))
+    }
+
+    pub(crate) fn keep_until_freed(&self, guests: Vec<Box<dyn Send>>) {
+        lock(&self.guests).extend(guests);
     }
 
     pub(crate) fn has(&self, extension: &CStr) -> bool {
@@ -176,6 +214,8 @@ impl Gpu {
         drop(lock(&self.allocator).take());
         // SAFETY: every object is destroyed, and the closed gate lets no call through again.
         unsafe { destroy(self.ownership, &self.instance, &self.raw) };
+        let guests = std::mem::take(&mut *lock(&self.guests));
+        drop(guests);
     }
 }
 
@@ -214,17 +254,21 @@ impl Live<'_> {
         handle: T,
         destroy: impl FnOnce(&Live<'_>, T) + Send + 'static,
     ) -> Owned<T> {
-        let mut objects = lock(&self.gpu.objects);
-        objects.made += 1;
-        let id = objects.made;
-        objects
-            .destructors
-            .insert(id, Box::new(move |live| destroy(live, handle)));
+        let id = self.at_shutdown(move |live| destroy(live, handle));
         Owned {
             handle,
             id,
             gpu: Arc::clone(self.gpu),
         }
+    }
+
+    /// Registers a destructor, and returns its number.
+    pub(crate) fn at_shutdown(&self, destroy: impl FnOnce(&Live<'_>) + Send + 'static) -> u64 {
+        let mut objects = lock(&self.gpu.objects);
+        objects.made += 1;
+        let id = objects.made;
+        objects.destructors.insert(id, Box::new(destroy));
+        id
     }
 
     /// Takes charge of what a `vkCreate*` call returned, and names it.

@@ -3,7 +3,9 @@
 use std::ffi::{CStr, CString, c_void};
 use std::sync::{Mutex, OnceLock};
 
-use ash::{ext, khr, vk};
+#[cfg(feature = "present")]
+use ash::khr;
+use ash::{ext, vk};
 use syncline_core::{Error, ErrorKind, Result, error_from};
 
 use super::failure;
@@ -17,7 +19,7 @@ pub(crate) const WHAT_TO_INSTALL: &str = if cfg!(windows) {
 };
 
 /// Enabled wherever the loader has them.
-const WANTED: &[&CStr] = &[
+pub(crate) const WANTED: &[&CStr] = &[
     ext::debug_utils::NAME,
     #[cfg(feature = "present")]
     khr::surface::NAME,
@@ -29,7 +31,6 @@ const WANTED: &[&CStr] = &[
     khr::wayland_surface::NAME,
     #[cfg(feature = "present")]
     khr::win32_surface::NAME,
-    khr::get_physical_device_properties2::NAME,
 ];
 
 /// Loaders and layers load and unload libraries as instances and devices come and go, and several
@@ -74,6 +75,24 @@ fn creation_failure(result: vk::Result) -> Error {
     }
 }
 
+pub(crate) fn offered_extensions(entry: &ash::Entry) -> Result<Vec<vk::ExtensionProperties>> {
+    // SAFETY: this call has no preconditions.
+    unsafe { entry.enumerate_instance_extension_properties(None) }.map_err(creation_failure)
+}
+
+/// Those of `names` that are `offered`.
+pub(crate) fn offered_among<'a>(
+    names: &[&'a CStr],
+    offered: &[vk::ExtensionProperties],
+) -> Vec<&'a CStr> {
+    let is_offered = |name: &&CStr| {
+        offered
+            .iter()
+            .any(|offer| offer.extension_name_as_c_str() == Ok(name))
+    };
+    names.iter().copied().filter(is_offered).collect()
+}
+
 /// Those of `wanted` that are `offered`, and all of `required`.
 pub(super) fn choose_extensions(
     offered: &[vk::ExtensionProperties],
@@ -81,23 +100,17 @@ pub(super) fn choose_extensions(
     required: &[CString],
     owner: &str,
 ) -> Result<Vec<CString>> {
-    let is_offered = |name: &CStr| {
-        offered
-            .iter()
-            .any(|offer| offer.extension_name_as_c_str() == Ok(name))
-    };
     for name in required {
         ensure!(
-            is_offered(name),
+            !offered_among(&[name], offered).is_empty(),
             Unsupported,
             "{owner} does not have the extension {}",
             name.to_string_lossy()
         );
     }
-    let mut chosen: Vec<CString> = wanted
-        .iter()
-        .filter(|name| is_offered(name))
-        .map(|&name| name.into())
+    let mut chosen: Vec<CString> = offered_among(wanted, offered)
+        .into_iter()
+        .map(CString::from)
         .collect();
     chosen.extend_from_slice(required);
     chosen.sort();
@@ -125,9 +138,7 @@ impl Instance {
             vk::API_VERSION_1_2
         };
 
-        // SAFETY: this call has no preconditions.
-        let offered = unsafe { entry.enumerate_instance_extension_properties(None) }
-            .map_err(creation_failure)?;
+        let offered = offered_extensions(&entry)?;
         let extensions = choose_extensions(&offered, WANTED, required, "the Vulkan loader")?;
         let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
         let application = vk::ApplicationInfo::default()
@@ -148,6 +159,17 @@ impl Instance {
         };
         instance.messenger = instance.forward_messages();
         Ok(instance)
+    }
+
+    /// Stands for the user's instance, which has no extensions until they say so.
+    pub(crate) fn adopted(entry: &ash::Entry, raw: &ash::Instance) -> Self {
+        Self {
+            entry: entry.clone(),
+            raw: raw.clone(),
+            version: vk::API_VERSION_1_2,
+            extensions: Vec::new(),
+            messenger: None,
+        }
     }
 
     pub(crate) fn has(&self, extension: &CStr) -> bool {

@@ -20,7 +20,6 @@ const MIB: u64 = 1 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Tiling {
     Linear,
-    #[expect(dead_code)]
     Optimal,
 }
 

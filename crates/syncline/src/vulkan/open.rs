@@ -6,12 +6,15 @@ use ash::{khr, vk};
 use syncline_core::Result;
 
 use super::failure;
+use super::features::{self, Chain, Feature};
 use super::instance::{Instance, LOADING, choose_extensions};
 use crate::{DeviceInfo, Priority, QueueKind, lock};
 
 /// Enabled wherever the device has them.
 pub(crate) const WANTED: &[&CStr] = &[
     khr::dynamic_rendering::NAME,
+    #[cfg(feature = "present")]
+    khr::swapchain::NAME,
     khr::external_semaphore_fd::NAME,
     khr::external_semaphore_win32::NAME,
     khr::external_memory_fd::NAME,
@@ -37,13 +40,17 @@ pub(crate) struct HardwareQueue {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ownership {
     Ours,
+    Users,
 }
 
 /// A `VkDevice`, and what was enabled on it.
 pub(crate) struct Opened {
     pub(crate) raw: ash::Device,
     pub(crate) extensions: Vec<CString>,
+    pub(crate) features: Vec<Feature>,
     pub(crate) queues: Vec<HardwareQueue>,
+    /// Families of the user's own queues that use our resources too.
+    pub(crate) other_families: Vec<u32>,
     pub(crate) ownership: Ownership,
 }
 
@@ -96,10 +103,29 @@ pub(crate) fn plan_queues(families: &[vk::QueueFamilyProperties]) -> Vec<Hardwar
     queues
 }
 
+/// What the user asks for on top of what Syncline does.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Extras {
+    pub(crate) extensions: Vec<CString>,
+    pub(crate) features: Chain,
+}
+
+/// # Safety
+/// `physical` is one of `instance`'s.
+pub(crate) unsafe fn offered_extensions(
+    instance: &ash::Instance,
+    physical: vk::PhysicalDevice,
+) -> Result<Vec<vk::ExtensionProperties>> {
+    // SAFETY: the caller's promise.
+    unsafe { instance.enumerate_device_extension_properties(physical) }
+        .map_err(|result| failure(result, "listing a device's extensions"))
+}
+
 pub(crate) fn open(
     instance: &Instance,
     physical: vk::PhysicalDevice,
     info: &DeviceInfo,
+    extras: &Extras,
 ) -> Result<Opened> {
     let fail = |result| failure(result, format_args!("opening {}", info.name()));
     // SAFETY: `physical` is one of this instance's.
@@ -108,10 +134,13 @@ pub(crate) fn open(
             instance
                 .raw
                 .get_physical_device_queue_family_properties(physical),
-            instance.raw.enumerate_device_extension_properties(physical),
+            offered_extensions(&instance.raw, physical)?,
         )
     };
-    let extensions = choose_extensions(&offered.map_err(fail)?, WANTED, &[], info.name())?;
+    let is_usable =
+        |name: &&CStr| *name != khr::swapchain::NAME || instance.has(khr::surface::NAME);
+    let wanted: Vec<_> = WANTED.iter().copied().filter(is_usable).collect();
+    let extensions = choose_extensions(&offered, &wanted, &extras.extensions, info.name())?;
     let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
 
     let queues = plan_queues(&families);
@@ -135,20 +164,22 @@ pub(crate) fn open(
         })
         .collect();
 
-    // Every Vulkan 1.2 device has both.
-    let mut features = vk::PhysicalDeviceVulkan12Features::default()
-        .timeline_semaphore(true)
-        .host_query_reset(true);
-    let create = vk::DeviceCreateInfo::default()
-        .queue_create_infos(&queue_infos)
-        .enabled_extension_names(&names)
-        .push_next(&mut features);
+    let features = features::wanted(|name| extensions.iter().any(|chosen| **chosen == *name));
+    let mut chain = extras.features.clone();
+    features.iter().for_each(|&feature| chain.enable(feature));
+    let create = chain.attach(
+        vk::DeviceCreateInfo::default()
+            .queue_create_infos(&queue_infos)
+            .enabled_extension_names(&names),
+    );
     let _loading = lock(&LOADING);
     // SAFETY: all that `create` points to outlives the call, and it asks only for what is offered.
     let raw = unsafe { instance.raw.create_device(physical, &create, None) }.map_err(fail)?;
     Ok(Opened {
         raw,
         extensions,
+        features,
+        other_families: Vec::new(),
         queues,
         ownership: Ownership::Ours,
     })

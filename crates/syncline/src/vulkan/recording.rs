@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use ash::vk;
-use syncline_core::{Error, Fence, Result, SegmentId, Work};
+use smallvec::SmallVec;
+use syncline_core::{Admission, Error, Fence, Result, SegmentId, Work};
 
 use super::barrier::Hazards;
 use super::descriptors::Descriptors;
@@ -23,6 +24,8 @@ pub(crate) trait SubmitHook: Send {
 
 #[derive(Default)]
 pub(crate) struct SegmentData {
+    /// What runs before `commands`.
+    pub(crate) earlier: SmallVec<[vk::CommandBuffer; 2]>,
     /// Null for a segment that only waits or signals.
     pub(crate) commands: vk::CommandBuffer,
     /// Resources that might not have been prepared when this was encoded.
@@ -31,6 +34,10 @@ pub(crate) struct SegmentData {
     pub(crate) waits: Vec<Fence>,
     pub(crate) signals: Vec<Fence>,
     pub(crate) hook: Option<Box<dyn SubmitHook>>,
+    /// The drawables' textures that it uses, until it has been admitted.
+    pub(crate) drawables: Vec<Resource>,
+    /// The one that its hook presents.
+    pub(crate) presents: Option<Resource>,
 }
 
 /// Recycled through its lane, so that a command buffer in a warm program allocates nothing here.
@@ -151,6 +158,25 @@ impl Recording {
 }
 
 impl Work for Recording {
+    fn admit(&mut self, segment: SegmentId) -> Result<Admission> {
+        let segment = &mut self.segments[segment.0];
+        // The recording keeps them, so none is dropped here.
+        segment
+            .drawables
+            .drain(..)
+            .try_for_each(|texture| texture.check_not_presented())?;
+        segment
+            .presents
+            .as_ref()
+            .inspect(|texture| texture.set_presented());
+        // A present that came behind later work in the same submit might wait for it.
+        Ok(if segment.presents.is_some() {
+            Admission::Last
+        } else {
+            Admission::Anywhere
+        })
+    }
+
     fn finish(mut self: Box<Self>, failure: Option<&Error>) {
         match (self.timing.take(), failure) {
             (Some(timing), None) => drop(timing.spans()),

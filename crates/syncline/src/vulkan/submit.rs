@@ -184,6 +184,7 @@ impl Submit {
             }
 
             let data = &recording.segments[id.0];
+            self.commands.extend_from_slice(&data.earlier);
             self.commands.extend(
                 Some(data.commands).filter(|commands| *commands != vk::CommandBuffer::null()),
             );
@@ -254,7 +255,8 @@ fn prologue(
         resources
             .iter()
             .for_each(|resource| resource.prepare(live, commands, &mut transitions));
-        transitions.record(live, commands, Audience::Device);
-        live.end_command_buffer(commands).map(|()| commands)
+        transitions
+            .conclude(live, commands, Audience::Device)
+            .map(|()| commands)
     }
 }

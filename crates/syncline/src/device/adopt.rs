@@ -1,0 +1,274 @@
+//! Running on an instance, a device and queues that the user made.
+
+use std::ffi::{CStr, CString};
+use std::fmt;
+
+use ash::vk;
+use syncline_core::Result;
+
+use super::DeviceInfo;
+
+use crate::vulkan::features::{self, Feature};
+use crate::vulkan::gpu::Gpu;
+use crate::vulkan::instance::{self, Instance};
+use crate::vulkan::open::{self, HardwareQueue, Opened, Ownership};
+use crate::{Device, Priority, ensure, error};
+
+/// What to enable on a device that Syncline is to [adopt](Device::adopt).
+///
+/// Only Vulkan 1.2 and [`Feature::TimelineSemaphore`] are needed. All else listed here is optional,
+/// and what depends on something that is left out returns `Unsupported`.
+#[derive(Clone, Debug)]
+pub struct Requirements {
+    extensions: Vec<&'static CStr>,
+    features: Vec<Feature>,
+}
+
+impl Requirements {
+    /// The instance extensions that Syncline uses, of those that the loader has.
+    ///
+    /// # Errors
+    /// `NoDevice` or `OutOfMemory` if the loader cannot list them.
+    pub fn instance_extensions(entry: &ash::Entry) -> Result<Vec<&'static CStr>> {
+        Ok(instance::offered_among(
+            instance::WANTED,
+            &instance::offered_extensions(entry)?,
+        ))
+    }
+
+    /// What Syncline uses of what a device has.
+    ///
+    /// # Errors
+    /// `Unsupported` if the device is older than Vulkan 1.2.
+    ///
+    /// # Safety
+    /// `physical` is one of `instance`'s, which was made for Vulkan 1.2 or later.
+    pub unsafe fn of(instance: &ash::Instance, physical: vk::PhysicalDevice) -> Result<Self> {
+        // SAFETY: the caller's promise.
+        let (properties, offered) = unsafe {
+            (
+                instance.get_physical_device_properties(physical),
+                open::offered_extensions(instance, physical)?,
+            )
+        };
+        let name = properties.device_name_as_c_str().unwrap_or_default();
+        ensure!(
+            properties.api_version >= vk::API_VERSION_1_2,
+            Unsupported,
+            "{name:?} is older than Vulkan 1.2"
+        );
+        let extensions = instance::offered_among(open::WANTED, &offered);
+        let features = features::wanted(|name| extensions.contains(&name));
+        Ok(Self {
+            extensions,
+            features,
+        })
+    }
+
+    /// The device extensions. `VK_KHR_swapchain` is valid only with the instance's `VK_KHR_surface`.
+    pub fn extensions(&self) -> &[&'static CStr] {
+        &self.extensions
+    }
+
+    /// The features.
+    pub fn features(&self) -> &[Feature] {
+        &self.features
+    }
+}
+
+/// Tells Syncline about a device that it is to adopt. See [`Device::adopt`].
+#[must_use]
+pub struct AdoptBuilder {
+    instance: Instance,
+    physical: vk::PhysicalDevice,
+    device: ash::Device,
+    label: Option<String>,
+    extensions: Vec<CString>,
+    features: Vec<Feature>,
+    queues: Vec<(u32, u32, Priority)>,
+    other_families: Vec<u32>,
+    guests: Vec<Box<dyn Send>>,
+}
+
+impl Device {
+    /// Runs Syncline on your own device, which it never destroys. Ask [`Requirements`] beforehand
+    /// what to enable, and tell the builder what you did and which `VkQueue`s Syncline may use.
+    ///
+    /// # Safety
+    /// - The handles belong together, and the instance was made for Vulkan 1.2 or later.
+    /// - The device has every queue, and has enabled every extension and feature, that the builder
+    ///   is told of.
+    /// - They stay valid until [`shutdown`](Self::shutdown) has returned, outside a Syncline
+    ///   callback, or until a value given to [`keep_alive`](AdoptBuilder::keep_alive) is dropped.
+    /// - Until then, any other use of those `VkQueue`s holds [`Queue::lock`](crate::Queue::lock).
+    ///   That includes `vkDeviceWaitIdle`, which uses them all.
+    pub unsafe fn adopt(
+        entry: &ash::Entry,
+        instance: &ash::Instance,
+        physical: vk::PhysicalDevice,
+        device: &ash::Device,
+    ) -> AdoptBuilder {
+        AdoptBuilder {
+            instance: Instance::adopted(entry, instance),
+            physical,
+            device: device.clone(),
+            label: None,
+            extensions: Vec::new(),
+            features: Vec::new(),
+            queues: Vec::new(),
+            other_families: Vec::new(),
+            guests: Vec::new(),
+        }
+    }
+}
+
+impl AdoptBuilder {
+    /// Names the device in errors. The default is the driver's name for it.
+    pub fn label(mut self, label: &str) -> Self {
+        self.label = Some(label.to_owned());
+        self
+    }
+
+    /// Says that these instance extensions are enabled.
+    pub fn instance_extensions(mut self, names: &[&CStr]) -> Self {
+        self.instance
+            .extensions
+            .extend(names.iter().map(|&name| name.into()));
+        self
+    }
+
+    /// Says that these device extensions are enabled.
+    pub fn extensions(mut self, names: &[&CStr]) -> Self {
+        self.extensions
+            .extend(names.iter().map(|&name| name.into()));
+        self
+    }
+
+    /// Says that these features are enabled.
+    pub fn features(mut self, features: &[Feature]) -> Self {
+        self.features.extend_from_slice(features);
+        self
+    }
+
+    /// Lets Syncline use a `VkQueue`, and says how it ranks. Call this once for each.
+    pub fn queue(mut self, family: u32, index: u32, priority: Priority) -> Self {
+        self.queues.push((family, index, priority));
+        self
+    }
+
+    /// Says that queues of yours in this family use Syncline's resources too, so that they need no
+    /// transfer of ownership.
+    pub fn share_with_family(mut self, family: u32) -> Self {
+        self.other_families.push(family);
+        self
+    }
+
+    /// Drops `value` once Syncline has destroyed all that it made on the device.
+    pub fn keep_alive(mut self, value: impl Send + 'static) -> Self {
+        self.guests.push(Box::new(value));
+        self
+    }
+
+    /// Starts Syncline on the device.
+    ///
+    /// # Errors
+    /// `Unsupported` without Vulkan 1.2 or timeline semaphores. `InvalidArgument` if a queue is
+    /// given twice, does not exist or can run nothing of ours.
+    pub fn build(self) -> Result<Device> {
+        let Self {
+            instance,
+            physical,
+            device,
+            label,
+            extensions,
+            features,
+            queues,
+            other_families,
+            guests,
+        } = self;
+        let info = DeviceInfo::read(&instance, physical)
+            .ok_or_else(|| error!(Unsupported, "the adopted device is older than Vulkan 1.2"))?;
+        let label = label.unwrap_or_else(|| info.name().to_owned());
+        ensure!(
+            features.contains(&Feature::TimelineSemaphore),
+            Unsupported,
+            "the adopted device {label:?} has no timeline semaphores: enable `timelineSemaphore`, and pass Feature::TimelineSemaphore to `features`"
+        );
+
+        // SAFETY: the promise made to `adopt`.
+        let families = unsafe {
+            instance
+                .raw
+                .get_physical_device_queue_family_properties(physical)
+        };
+        for family in &other_families {
+            ensure!(
+                (*family as usize) < families.len(),
+                InvalidArgument,
+                "device {label:?} has no queue family {family}"
+            );
+        }
+        let describe = |(position, &(family, index, priority)): (usize, &(u32, u32, Priority))| {
+            let queue = format!("queue {index} of family {family}");
+            let properties = families
+                .get(family as usize)
+                .filter(|properties| index < properties.queue_count);
+            let properties = properties
+                .ok_or_else(|| error!(InvalidArgument, "device {label:?} has no {queue}"))?;
+            ensure!(
+                queues[..position]
+                    .iter()
+                    .all(|other| (other.0, other.1) != (family, index)),
+                InvalidArgument,
+                "{queue} was given twice"
+            );
+            let kind = open::kind_of(properties).ok_or_else(|| {
+                error!(
+                    InvalidArgument,
+                    "{queue} can neither compute nor copy every region"
+                )
+            })?;
+            Ok(HardwareQueue {
+                family,
+                index,
+                kind,
+                priority,
+                timestamp_bits: properties.timestamp_valid_bits,
+            })
+        };
+        let queues = queues
+            .iter()
+            .enumerate()
+            .map(describe)
+            .collect::<Result<_>>()?;
+        let opened = Opened {
+            raw: device,
+            extensions,
+            features,
+            queues,
+            other_families,
+            ownership: Ownership::Users,
+        };
+        let gpu = Gpu::new(&label, instance, physical, info, opened)?;
+        gpu.keep_until_freed(guests);
+        Ok(Device::from_gpu(gpu))
+    }
+}
+
+impl fmt::Debug for AdoptBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            label,
+            extensions,
+            features,
+            queues,
+            ..
+        } = self;
+        f.debug_struct("AdoptBuilder")
+            .field("label", label)
+            .field("extensions", extensions)
+            .field("features", features)
+            .field("queues", queues)
+            .finish_non_exhaustive()
+    }
+}

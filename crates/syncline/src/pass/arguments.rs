@@ -1,0 +1,185 @@
+//! Checks what a compute pass has set against what its pipeline takes.
+
+use std::fmt;
+use std::ops::Range;
+
+use ash::vk;
+use smallvec::SmallVec;
+use syncline_core::{Error, Result};
+
+use crate::pipeline::{Binding, Texels};
+use crate::resource::{LAYOUT, Sample, Use};
+use crate::vulkan::gpu::Live;
+use crate::{
+    BindingKind, Buffer, ComputePipeline, Filter, Sampler, Texture, TextureUsage, ensure, error,
+};
+
+#[derive(Clone, Debug)]
+pub(super) enum Argument {
+    Buffer(Buffer, Range<u64>),
+    /// One mip level, or all of them.
+    Texture(Texture, Option<u32>),
+    Sampler(Sampler),
+}
+
+/// What one binding of a descriptor set holds.
+pub(super) enum Descriptor {
+    Buffer([vk::DescriptorBufferInfo; 1]),
+    Image([vk::DescriptorImageInfo; 1]),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Arguments(SmallVec<[(u32, Argument); 4]>);
+
+/// One binding of one pipeline. It prints as errors name it.
+pub(super) struct Slot<'a> {
+    pub(super) binding: &'a Binding,
+    pub(super) pipeline: &'a ComputePipeline,
+}
+
+impl fmt::Display for Slot<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "binding {}", self.binding.index)?;
+        if let Some(name) = &self.binding.name {
+            write!(f, " (`{name}`)")?;
+        }
+        write!(f, " of pipeline {:?}", self.pipeline.label())
+    }
+}
+
+impl Arguments {
+    pub(super) fn set(&mut self, binding: u32, argument: Argument) {
+        self.0.retain(|(other, _)| *other != binding);
+        self.0.push((binding, argument));
+    }
+
+    fn get(&self, binding: u32) -> Option<&Argument> {
+        self.0
+            .iter()
+            .find(|(other, _)| *other == binding)
+            .map(|(_, argument)| argument)
+    }
+
+    pub(super) fn resolve(
+        &self,
+        live: &Live<'_>,
+        slot: &Slot<'_>,
+        pass: &str,
+    ) -> Result<(Option<Use>, Descriptor)> {
+        match self.get(slot.binding.index) {
+            None => Err(error!(
+                InvalidArgument,
+                "{slot} is missing in pass {pass:?}"
+            )),
+            Some(Argument::Buffer(buffer, range)) => slot.buffer(&live.gpu.limits, buffer, range),
+            Some(Argument::Texture(texture, level)) => {
+                let is_linear = |&sampler: &u32| matches!(self.get(sampler), Some(Argument::Sampler(sampler)) if sampler.filter == Filter::Linear);
+                let can_filter = texture
+                    .0
+                    .features
+                    .contains(vk::FormatFeatureFlags::SAMPLED_IMAGE_FILTER_LINEAR);
+                ensure!(
+                    can_filter || !slot.binding.samplers.iter().any(is_linear),
+                    Unsupported,
+                    "{slot} is sampled with a linear filter, which this device does not have for the format {:?} of texture {:?}",
+                    texture.format(),
+                    texture.label()
+                );
+                slot.texture(texture, *level)
+            }
+            Some(Argument::Sampler(sampler)) if slot.binding.kind == BindingKind::Sampler => Ok((
+                None,
+                Descriptor::Image([vk::DescriptorImageInfo::default().sampler(sampler.raw(live)?)]),
+            )),
+            Some(Argument::Sampler(_)) => Err(slot.mismatch("a sampler")),
+        }
+    }
+}
+
+impl Slot<'_> {
+    fn mismatch(&self, given: impl fmt::Display) -> Error {
+        error!(
+            InvalidArgument,
+            "{self} is of the kind {:?}, and is given {given}", self.binding.kind
+        )
+    }
+
+    fn buffer(
+        &self,
+        limits: &vk::PhysicalDeviceLimits,
+        buffer: &Buffer,
+        range: &Range<u64>,
+    ) -> Result<(Option<Use>, Descriptor)> {
+        let Binding { kind, min_size, .. } = *self.binding;
+        let (label, size) = (buffer.label(), range.end - range.start);
+        let (usage, alignment, limit) = match kind {
+            BindingKind::Uniform => (
+                vk::BufferUsageFlags::UNIFORM_BUFFER,
+                limits.min_uniform_buffer_offset_alignment,
+                limits.max_uniform_buffer_range,
+            ),
+            BindingKind::Storage | BindingKind::ReadOnlyStorage => (
+                vk::BufferUsageFlags::STORAGE_BUFFER,
+                limits.min_storage_buffer_offset_alignment,
+                limits.max_storage_buffer_range,
+            ),
+            _ => return Err(self.mismatch(format_args!("buffer {label:?}"))),
+        };
+        let used = buffer.used(range.clone(), alignment, usage, kind.access())?;
+        ensure!(
+            size >= min_size,
+            InvalidArgument,
+            "{self} needs at least {min_size} bytes, and is given {size} of buffer {label:?}"
+        );
+        ensure!(
+            size <= limit.into(),
+            InvalidArgument,
+            "{self} is given {size} bytes of buffer {label:?}, past the device's limit of {limit}"
+        );
+        Ok((
+            Some(used),
+            Descriptor::Buffer([vk::DescriptorBufferInfo {
+                buffer: buffer.raw(),
+                offset: range.start,
+                range: size,
+            }]),
+        ))
+    }
+
+    fn texture(&self, texture: &Texture, level: Option<u32>) -> Result<(Option<Use>, Descriptor)> {
+        let Binding { kind, texels, .. } = *self.binding;
+        let (label, format) = (texture.label(), texture.format());
+        let (usage, level) = match kind {
+            BindingKind::SampledTexture => (TextureUsage::SAMPLED, level),
+            BindingKind::StorageTexture | BindingKind::ReadOnlyStorageTexture => {
+                (TextureUsage::STORAGE, level.or(Some(0)))
+            }
+            _ => return Err(self.mismatch(format_args!("texture {label:?}"))),
+        };
+        let used = texture.used(
+            level.map_or(0..texture.mip_levels(), |level| level..level + 1),
+            usage,
+            kind.access(),
+        )?;
+        let fits = match texels {
+            Texels::Any => true,
+            Texels::Float => format.sample() != Sample::Uint,
+            Texels::Uint => format.sample() == Sample::Uint,
+            Texels::Of(wanted) => format == wanted,
+        };
+        ensure!(
+            fits,
+            InvalidArgument,
+            "{self} takes texels of {texels}, and texture {label:?} has the format {format:?}"
+        );
+        let view = level
+            .map_or(texture.raw_view(), |level| texture.raw_level_view(level))
+            .unwrap_or_default();
+        Ok((
+            Some(used),
+            Descriptor::Image([vk::DescriptorImageInfo::default()
+                .image_view(view)
+                .image_layout(LAYOUT)]),
+        ))
+    }
+}

@@ -1,0 +1,246 @@
+//! Render-pass scopes, in which the user draws with their own pipelines.
+
+use std::ops::{Deref, DerefMut};
+
+use ash::vk;
+use smallvec::SmallVec;
+use syncline_core::Result;
+
+use super::RawPass;
+use crate::resource::{LAYOUT, Sample, Use};
+use crate::{Access, CommandBuffer, QueueKind, Texture, TextureUsage, ensure, error};
+
+#[derive(Clone, Copy, Debug)]
+enum Load {
+    Keep,
+    Discard,
+    Color([f32; 4]),
+    Depth(f32),
+}
+
+/// A texture that a render pass draws into. Its format says whether it is for colour or depth.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+#[doc(alias = "MTLRenderPassAttachmentDescriptor")]
+pub struct Attachment<'a> {
+    texture: &'a Texture,
+    level: u32,
+    load: Load,
+    store: vk::AttachmentStoreOp,
+}
+
+impl<'a> Attachment<'a> {
+    /// Draws over what the texture's first mip level holds, and stores the result.
+    #[doc(alias = "MTLLoadActionLoad", alias = "MTLStoreActionStore")]
+    pub fn new(texture: &'a Texture) -> Self {
+        Self {
+            texture,
+            level: 0,
+            load: Load::Keep,
+            store: vk::AttachmentStoreOp::STORE,
+        }
+    }
+
+    /// Draws into another mip level.
+    pub fn level(self, level: u32) -> Self {
+        Self { level, ..self }
+    }
+
+    /// Starts from a colour, given as linear red, green, blue and alpha.
+    #[doc(alias = "MTLLoadActionClear", alias = "clearColor")]
+    pub fn clear(self, color: [f32; 4]) -> Self {
+        Self {
+            load: Load::Color(color),
+            ..self
+        }
+    }
+
+    /// Starts from a depth between 0 and 1.
+    #[doc(alias = "clearDepth")]
+    pub fn clear_depth(self, depth: f32) -> Self {
+        Self {
+            load: Load::Depth(depth),
+            ..self
+        }
+    }
+
+    /// Starts from unspecified texels, for a pass that covers them all.
+    #[doc(alias = "MTLLoadActionDontCare")]
+    pub fn dont_load(self) -> Self {
+        Self {
+            load: Load::Discard,
+            ..self
+        }
+    }
+
+    /// Leaves unspecified texels, for an attachment that is not needed after the pass.
+    #[doc(alias = "MTLStoreActionDontCare")]
+    pub fn dont_store(self) -> Self {
+        Self {
+            store: vk::AttachmentStoreOp::DONT_CARE,
+            ..self
+        }
+    }
+
+    fn checked(&self) -> Result<(Use, vk::RenderingAttachmentInfo<'static>)> {
+        let Self {
+            texture,
+            level,
+            load,
+            store,
+        } = *self;
+        let used = texture.used(
+            level..level.saturating_add(1),
+            TextureUsage::RENDER_TARGET,
+            Access::Write,
+        )?;
+        let (label, format) = (texture.label(), texture.format());
+        let color = |color| (vk::AttachmentLoadOp::CLEAR, vk::ClearValue { color });
+        let (load, value) = match (load, format.sample()) {
+            (Load::Keep, _) => (vk::AttachmentLoadOp::LOAD, vk::ClearValue::default()),
+            (Load::Discard, _) => (vk::AttachmentLoadOp::DONT_CARE, vk::ClearValue::default()),
+            (Load::Color(float32), Sample::Float) => color(vk::ClearColorValue { float32 }),
+            (Load::Color(channels), Sample::Uint) => color(vk::ClearColorValue {
+                uint32: channels.map(|channel| channel as u32),
+            }),
+            (Load::Depth(depth), Sample::Depth) => {
+                ensure!(
+                    (0.0..=1.0).contains(&depth),
+                    InvalidArgument,
+                    "texture {label:?} is cleared to a depth of {depth}, which is not between 0 and 1"
+                );
+                (
+                    vk::AttachmentLoadOp::CLEAR,
+                    vk::ClearValue {
+                        depth_stencil: vk::ClearDepthStencilValue { depth, stencil: 0 },
+                    },
+                )
+            }
+            _ => {
+                return Err(error!(
+                    InvalidArgument,
+                    "texture {label:?} has the format {format:?}, so it cannot be cleared to {load:?}"
+                ));
+            }
+        };
+        let view = texture.raw_level_view(level).unwrap_or_default();
+        Ok((
+            used,
+            vk::RenderingAttachmentInfo::default()
+                .image_view(view)
+                .image_layout(LAYOUT)
+                .load_op(load)
+                .store_op(store)
+                .clear_value(value),
+        ))
+    }
+}
+
+/// A [`RawPass`] inside `vkCmdBeginRendering`, in which you draw with your own pipelines. The
+/// dynamic viewport and scissor start as the whole target. The pass ends when dropped.
+#[derive(Debug)]
+#[doc(alias = "MTLRenderCommandEncoder")]
+pub struct RenderPass<'a>(RawPass<'a>);
+
+impl CommandBuffer {
+    /// Begins a render pass on any number of colour attachments, which are numbered in the order
+    /// given, and at most one for depth.
+    ///
+    /// # Errors
+    /// `InvalidArgument` if there are none or too many, or they differ in size, repeat, or are not
+    /// render targets. `WrongDevice`. `Unsupported` on anything but a graphics queue, or on a device
+    /// without dynamic rendering.
+    #[doc(
+        alias = "renderCommandEncoderWithDescriptor",
+        alias = "makeRenderCommandEncoder"
+    )]
+    #[track_caller]
+    pub fn render_pass(
+        &mut self,
+        label: &str,
+        attachments: &[Attachment<'_>],
+    ) -> Result<RenderPass<'_>> {
+        self.encoder.begin_pass(label);
+        self.encoder.require(QueueKind::Graphics, "render")?;
+        let gpu = self.encoder.gpu();
+        ensure!(
+            gpu.rendering.is_some(),
+            Unsupported,
+            "pass {label:?} needs dynamic rendering, which device {:?} does not have enabled",
+            gpu.core.label()
+        );
+        let size_of =
+            |attachment: &Attachment<'_>| attachment.texture.level(attachment.level).size();
+        let size = attachments
+            .first()
+            .map(size_of)
+            .ok_or_else(|| error!(InvalidArgument, "render pass {label:?} has no attachments"))?;
+
+        let (mut uses, mut colors, mut depth) =
+            (SmallVec::<[Use; 4]>::new(), SmallVec::<[_; 4]>::new(), None);
+        for attachment in attachments {
+            let (used, info) = attachment.checked()?;
+            used.resource.check(gpu)?;
+            let name = attachment.texture.label();
+            ensure!(
+                size_of(attachment) == size,
+                InvalidArgument,
+                "render pass {label:?} has a size of {size:?}, and its attachment {name:?} of {:?}",
+                size_of(attachment)
+            );
+            ensure!(
+                uses.iter().all(|other| other.resource != used.resource),
+                InvalidArgument,
+                "render pass {label:?} has texture {name:?} attached twice"
+            );
+            if attachment.texture.format().is_depth() {
+                ensure!(
+                    depth.replace(info).is_none(),
+                    InvalidArgument,
+                    "render pass {label:?} has two depth attachments"
+                );
+            } else {
+                colors.push(info);
+            }
+            uses.push(used);
+        }
+        let limit = gpu.limits.max_color_attachments;
+        ensure!(
+            colors.len() <= limit as usize,
+            InvalidArgument,
+            "render pass {label:?} has {} colour attachments, past the device's limit of {limit}",
+            colors.len()
+        );
+
+        let area = vk::Rect2D::from(vk::Extent2D {
+            width: size[0],
+            height: size[1],
+        });
+        let mut info = vk::RenderingInfo::default()
+            .render_area(area)
+            .layer_count(1)
+            .color_attachments(&colors);
+        if let Some(depth) = &depth {
+            info = info.depth_attachment(depth);
+        }
+        let pass = self.raw_pass(label)?;
+        pass.scope.0.declare(&uses)?;
+        // SAFETY: the attachments are checked and declared, and the pass has recorded nothing yet.
+        unsafe { pass.scope.0.begin_rendering(&info) }?;
+        Ok(RenderPass(pass))
+    }
+}
+
+impl<'a> Deref for RenderPass<'a> {
+    type Target = RawPass<'a>;
+
+    fn deref(&self) -> &RawPass<'a> {
+        &self.0
+    }
+}
+
+impl DerefMut for RenderPass<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}

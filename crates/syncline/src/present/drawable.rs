@@ -1,0 +1,149 @@
+//! One frame's image, from being acquired to being presented.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use ash::vk;
+use syncline_core::{Fence, Result, Submission};
+
+use super::swapchain::Swapchain;
+use crate::resource::{Common, LAYOUT, Resource};
+use crate::vulkan::barrier::{Audience, Transitions};
+use crate::vulkan::first_use::FirstUse;
+use crate::vulkan::gpu::Live;
+use crate::vulkan::recording::SubmitHook;
+use crate::{Access, CommandBuffer, Queue, QueueKind, Texture, TextureUsage};
+
+/// An image of a window, to draw into and present. Its texels are unspecified until written.
+///
+/// One that is dropped, or whose command buffer fails, goes back to its surface unseen.
+#[doc(alias = "CAMetalDrawable", alias = "MTLDrawable")]
+pub struct Drawable {
+    texture: Texture,
+    turn: Arc<Turn>,
+}
+
+/// One acquisition of one image. The texture keeps it, and so does whatever uses the texture.
+struct Turn {
+    swapchain: Arc<Swapchain>,
+    index: u32,
+    presented: AtomicBool,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if !*self.presented.get_mut() {
+            self.swapchain.give_back(self.index);
+        }
+    }
+}
+
+impl SubmitHook for Arc<Turn> {
+    fn submitted(&mut self, live: &Live<'_>, queue: vk::Queue) {
+        self.presented.store(true, Ordering::Relaxed);
+        // SAFETY: a hook has the queue, which is a graphics one. `Drawable::encode` made the
+        // segment, and a drawable is consumed by its one present.
+        unsafe { self.swapchain.present(live, queue, self.index) };
+    }
+}
+
+impl Drawable {
+    pub(super) fn new(
+        live: &Live<'_>,
+        label: &str,
+        swapchain: &Arc<Swapchain>,
+        index: u32,
+    ) -> Self {
+        let turn = Arc::new(Turn {
+            swapchain: Arc::clone(swapchain),
+            index,
+            presented: AtomicBool::new(false),
+        });
+        let common = Common {
+            presented: Some(AtomicBool::new(false)),
+            ..Common::new(swapchain.gpu(), label, FirstUse::pending())
+        };
+        let image = swapchain.frames[index as usize].image.clone();
+        Self {
+            texture: Texture::new(
+                live,
+                common,
+                &swapchain.descriptor,
+                image,
+                Arc::clone(&turn),
+            ),
+            turn,
+        }
+    }
+
+    /// The texture to draw into. Once the drawable is presented, any work on it that comes later fails.
+    pub fn texture(&self) -> &Texture {
+        &self.texture
+    }
+
+    #[track_caller]
+    fn encode(self, commands: &mut CommandBuffer) -> Result<()> {
+        let Self { texture, turn } = self;
+        let encoder = &mut commands.encoder;
+        encoder.begin_pass("present");
+        encoder.require(QueueKind::Graphics, "present")?;
+        encoder.record(
+            &[texture.used(0..1, TextureUsage::COPY, Access::Write)?],
+            |to| {
+                let mut transitions = Transitions::default();
+                transitions.images.push(
+                    texture
+                        .transition(LAYOUT, vk::ImageLayout::PRESENT_SRC_KHR)
+                        .dst_access_mask(vk::AccessFlags::empty()),
+                );
+                // SAFETY: it is a swapchain image, and `Recorder` promises the rest.
+                unsafe { transitions.record(to.live, to.commands, Audience::Device) };
+                Ok(())
+            },
+        )?;
+        let rendered = Arc::clone(&turn.swapchain.frames[turn.index as usize].rendered);
+        let segment = encoder.segment();
+        segment.signals.push(Fence {
+            semaphore: rendered,
+            value: 0,
+        });
+        segment.presents = Some(Resource::Texture(texture));
+        segment.hook = Some(Box::new(turn));
+        encoder.end_segment()
+    }
+}
+
+impl std::fmt::Debug for Drawable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Drawable").field(&self.texture).finish()
+    }
+}
+
+impl CommandBuffer {
+    /// Presents a drawable once all before this on the queue has finished. That work may be behind
+    /// a wait that has no signal yet. Encode it after the last pass that uses the drawable.
+    ///
+    /// # Errors
+    /// `Unsupported` on anything but a graphics queue, `WrongDevice`, `OutOfMemory`, `DeviceLost`,
+    /// or `Cancelled` after a shutdown. The drawable then goes back to its surface.
+    #[doc(alias = "presentDrawable")]
+    #[track_caller]
+    pub fn present(&mut self, drawable: Drawable) -> Result<()> {
+        drawable.encode(self)
+    }
+}
+
+impl Queue {
+    /// Presents a drawable once all that is enqueued before this has finished. It takes one of the
+    /// queue's slots, as a command buffer does.
+    ///
+    /// # Errors
+    /// As for [`CommandBuffer::present`].
+    #[doc(alias = "signalDrawable")]
+    #[track_caller]
+    pub fn present(&self, drawable: Drawable) -> Result<Submission> {
+        let mut commands = self.command_buffer("present")?;
+        commands.present(drawable)?;
+        Ok(commands.commit())
+    }
+}

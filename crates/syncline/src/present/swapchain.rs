@@ -1,0 +1,326 @@
+//! A `VkSwapchainKHR`, and who has each of its images.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use ash::prelude::VkResult;
+use ash::{khr, vk};
+use syncline_core::Result;
+
+use crate::resource::{Image, LAYOUT};
+use crate::vulkan::gpu::{Live, Owned};
+use crate::vulkan::recording::Semaphore;
+use crate::{TextureDescriptor, lock};
+
+/// Acquiring and presenting share a lock, so a present may wait this long for an acquire.
+const ACQUIRE_SLICE: Duration = Duration::from_millis(1);
+
+/// How long destroying waits for the window system to deliver an image that nobody took.
+const ACQUIRE_GRACE: Duration = Duration::from_secs(1);
+
+/// Whether a swapchain is still good, in rising order of what must be made again.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Health {
+    Good,
+    Stale,
+    SurfaceLost,
+}
+
+impl Health {
+    /// What a result of the window system's says, or `None` if it is some other error.
+    pub(super) fn of(result: vk::Result) -> Option<Self> {
+        match result {
+            vk::Result::SUCCESS | vk::Result::TIMEOUT | vk::Result::NOT_READY => Some(Self::Good),
+            vk::Result::SUBOPTIMAL_KHR | vk::Result::ERROR_OUT_OF_DATE_KHR => Some(Self::Stale),
+            vk::Result::ERROR_SURFACE_LOST_KHR => Some(Self::SurfaceLost),
+            _ => None,
+        }
+    }
+}
+
+pub(super) struct Frame {
+    pub(super) image: Image,
+    /// What its present waits for. It is free again once the image has been acquired again.
+    pub(super) rendered: Arc<Semaphore>,
+}
+
+pub(super) struct Swapchain {
+    pub(super) descriptor: TextureDescriptor,
+    /// Goes first: it waits until the queues are done with the semaphores and images.
+    fences: Owned<()>,
+    pub(super) frames: Vec<Frame>,
+    raw: Owned<vk::SwapchainKHR>,
+    _surface: Arc<Owned<vk::SurfaceKHR>>,
+    api: khr::swapchain::Device,
+    /// How many images we may have before an acquire could block for ever.
+    spare: usize,
+    state: Arc<Mutex<State>>,
+    /// Threads that are waiting for `state` in order to present.
+    presenters: AtomicUsize,
+    changed: Condvar,
+}
+
+struct State {
+    health: Health,
+    /// Acquired and not presented.
+    held: usize,
+    /// Those of them that no drawable has.
+    idle: VecDeque<u32>,
+    acquired: vk::Fence,
+    /// The image that `acquired` will be signalled for.
+    arriving: Option<u32>,
+    /// For each image: a fence submitted right behind its last present, and whether it is in use.
+    presented: Vec<(vk::Fence, bool)>,
+}
+
+impl State {
+    /// # Safety
+    /// Nothing uses the fences afterwards.
+    unsafe fn destroy(&mut self, live: &Live<'_>) {
+        // SAFETY: they are this device's, and each is waited for if it is in use. Errors mean a
+        // lost device, which uses nothing.
+        unsafe {
+            if self.arriving.is_some() {
+                let _ =
+                    live.wait_for_fences(&[self.acquired], true, ACQUIRE_GRACE.as_nanos() as u64);
+            }
+            live.destroy_fence(self.acquired, None);
+            for (fence, in_use) in self.presented.drain(..) {
+                let _ = in_use.then(|| live.wait_for_fences(&[fence], true, u64::MAX));
+                live.destroy_fence(fence, None);
+            }
+        }
+    }
+}
+
+impl Swapchain {
+    /// Takes charge of a new swapchain.
+    ///
+    /// # Safety
+    /// `raw` was just made from `info`, whose surface is `surface`, as `descriptor` says.
+    pub(super) unsafe fn new(
+        live: &Live<'_>,
+        label: &str,
+        raw: vk::SwapchainKHR,
+        info: &vk::SwapchainCreateInfoKHR<'_>,
+        surface: &Arc<Owned<vk::SurfaceKHR>>,
+        descriptor: TextureDescriptor,
+        min_images: u32,
+    ) -> Result<Self> {
+        let api = khr::swapchain::Device::new(&live.gpu.instance.raw, live);
+        let destroyer = api.clone();
+        // SAFETY: the fences are waited for first, and drawables keep the swapchain alive.
+        let raw = live.own(raw, move |_, raw| unsafe {
+            destroyer.destroy_swapchain(raw, None)
+        });
+        // SAFETY: it was just made.
+        let images = live.check(
+            unsafe { api.get_swapchain_images(raw.get()) },
+            "listing a swapchain's images",
+        )?;
+        let frame = |&image: &vk::Image| {
+            // SAFETY: the caller's promise. Both are dropped before the swapchain, when it is idle.
+            unsafe {
+                let rendered = live.created(
+                    live.create_semaphore(&Default::default(), None),
+                    ash::Device::destroy_semaphore,
+                    "a semaphore of surface",
+                    label,
+                )?;
+                Ok(Frame {
+                    image: Image::new(live, label, image, &descriptor, info.image_usage, LAYOUT)?,
+                    rendered: Arc::new(rendered),
+                })
+            }
+        };
+        let frames = images.iter().map(frame).collect::<Result<Vec<_>>>()?;
+
+        let state = State {
+            health: Health::Good,
+            held: 0,
+            idle: VecDeque::new(),
+            acquired: vk::Fence::null(),
+            arriving: None,
+            presented: Vec::new(),
+        };
+        let state = Arc::new(Mutex::new(state));
+        let shared = Arc::clone(&state);
+        // SAFETY: this runs when the swapchain is dropped or the device is closed.
+        let fences = live.own((), move |live, ()| unsafe { lock(&shared).destroy(live) });
+        let fence = || {
+            // SAFETY: this call has no preconditions.
+            let made = unsafe { live.create_fence(&Default::default(), None) };
+            live.check(made, "making a swapchain's fences")
+        };
+        lock(&state).acquired = fence()?;
+        for _ in &frames {
+            let made = fence()?;
+            lock(&state).presented.push((made, false));
+        }
+        let spare = frames.len().saturating_sub(min_images as usize);
+        Ok(Self {
+            descriptor,
+            fences,
+            frames,
+            raw,
+            _surface: Arc::clone(surface),
+            api,
+            spare,
+            state,
+            presenters: AtomicUsize::new(0),
+            changed: Condvar::new(),
+        })
+    }
+
+    pub(super) fn gpu(&self) -> &Arc<crate::vulkan::gpu::Gpu> {
+        self.fences.gpu()
+    }
+
+    pub(super) fn health(&self) -> Health {
+        lock(&self.state).health
+    }
+
+    /// Lends the handle, for a new swapchain to replace it. No image is acquired from it again.
+    pub(super) fn retire<R>(&self, replace: impl FnOnce(vk::SwapchainKHR) -> R) -> R {
+        let _state = lock(&self.state);
+        replace(self.raw.get())
+    }
+
+    /// An image that is ready to draw into. `None` at the deadline, or once its health fails.
+    /// One thread at a time calls this.
+    pub(super) fn acquire(&self, live: &Live<'_>, deadline: Instant) -> VkResult<Option<u32>> {
+        let mut state = lock(&self.state);
+        while state.health == Health::Good || state.arriving.is_some() {
+            let left = deadline.saturating_duration_since(Instant::now());
+            if let Some(index) = state.idle.pop_front() {
+                return Ok(Some(index));
+            } else if state.arriving.is_some() {
+                return self.await_arrival(live, state, left);
+            } else if state.held > self.spare || self.presenters.load(SeqCst) > 0 {
+                state = self
+                    .changed
+                    .wait_timeout(state, left)
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .0;
+            } else {
+                let slice = if state.held > 0 {
+                    left.min(ACQUIRE_SLICE)
+                } else {
+                    left
+                };
+                self.try_acquire(&mut state, slice)?;
+            }
+            if left.is_zero() && state.arriving.is_none() {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    fn try_acquire(&self, state: &mut State, timeout: Duration) -> VkResult<()> {
+        // SAFETY: the lock is held, it is not retired, and the fence is unsignalled and unused.
+        let result = unsafe {
+            self.api.acquire_next_image(
+                self.raw.get(),
+                timeout.as_nanos() as u64,
+                vk::Semaphore::null(),
+                state.acquired,
+            )
+        };
+        state.health = match result {
+            Ok((index, is_suboptimal)) => {
+                state.arriving = Some(index);
+                state.held += 1;
+                if is_suboptimal {
+                    Health::Stale
+                } else {
+                    Health::Good
+                }
+            }
+            Err(result) => Health::of(result).ok_or(result)?,
+        };
+        Ok(())
+    }
+
+    fn await_arrival(
+        &self,
+        live: &Live<'_>,
+        state: MutexGuard<'_, State>,
+        timeout: Duration,
+    ) -> VkResult<Option<u32>> {
+        let fence = [state.acquired];
+        drop(state);
+        // SAFETY: only the acquiring thread touches this fence, and it is reset once signalled.
+        match unsafe {
+            live.wait_for_fences(&fence, true, timeout.as_nanos() as u64)
+                .and_then(|()| live.reset_fences(&fence))
+        } {
+            Ok(()) => Ok(lock(&self.state).arriving.take()),
+            Err(vk::Result::TIMEOUT) => Ok(None),
+            Err(result) => Err(result),
+        }
+    }
+
+    /// A drawable is gone without having been presented, and the GPU is done with it.
+    pub(super) fn give_back(&self, index: u32) {
+        lock(&self.state).idle.push_back(index);
+        self.changed.notify_all();
+    }
+
+    /// # Safety
+    /// The caller has sole use of `queue`, which can present here. The image is acquired, and the
+    /// signal of its semaphore has been submitted, after its change to the present layout.
+    pub(super) unsafe fn present(&self, live: &Live<'_>, queue: vk::Queue, index: u32) {
+        self.presenters.fetch_add(1, SeqCst);
+        let mut state = lock(&self.state);
+        self.presenters.fetch_sub(1, SeqCst);
+
+        let (waits, swapchains, indices) = (
+            [self.frames[index as usize].rendered.get()],
+            [self.raw.get()],
+            [index],
+        );
+        let info = vk::PresentInfoKHR::default()
+            .wait_semaphores(&waits)
+            .swapchains(&swapchains)
+            .image_indices(&indices);
+        // SAFETY: the caller's promise, and the lock is held.
+        let health = match unsafe { self.api.queue_present(queue, &info) } {
+            Ok(is_suboptimal) => {
+                if is_suboptimal {
+                    Health::Stale
+                } else {
+                    Health::Good
+                }
+            }
+            // After any other error the semaphore may still be signalled, so it is never used again.
+            Err(result) => Health::of(result).unwrap_or(Health::Stale),
+        };
+        state.health = state.health.max(health);
+        state.held -= 1;
+
+        // Vulkan 1.2 cannot say when a present is done with its semaphore. A fence behind it on its
+        // queue says as much as `vkQueueWaitIdle` would, and can be waited for without the queue.
+        let (fence, in_use) = &mut state.presented[index as usize];
+        // SAFETY: the caller's promise. The fence is reset only once it has been signalled.
+        let submitted = unsafe {
+            let ready = if *in_use {
+                live.wait_for_fences(&[*fence], true, u64::MAX)
+                    .and_then(|()| live.reset_fences(&[*fence]))
+            } else {
+                Ok(())
+            };
+            ready.and_then(|()| live.queue_submit(queue, &[], *fence))
+        };
+        *in_use = submitted.is_ok();
+        if !*in_use {
+            state.health = state.health.max(Health::Stale);
+            // SAFETY: the caller's promise.
+            let _ = unsafe { live.queue_wait_idle(queue) };
+        }
+        drop(state);
+        self.changed.notify_all();
+    }
+}

@@ -1,0 +1,430 @@
+//! Textures.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ash::vk;
+use syncline_core::Result;
+
+use super::{Access, Common, Format, Resource, TextureDescriptor, TextureUsage, Use};
+use crate::vulkan::barrier::READ_WRITE;
+use crate::vulkan::first_use::FirstUse;
+use crate::vulkan::gpu::{Live, Owned};
+use crate::vulkan::memory::{self, Tiling};
+use crate::{Device, Storage, ensure};
+
+/// The layout that every texture is in during every pass.
+pub(crate) const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
+
+/// A 2D image with mip levels, in device memory. Its texels are unspecified until written.
+///
+/// In every pass it is in `VK_IMAGE_LAYOUT_GENERAL`. A command buffer keeps the textures that it
+/// uses alive. Two handles are equal if they are the same texture.
+#[derive(Clone)]
+#[doc(alias = "MTLTexture")]
+pub struct Texture(pub(crate) Arc<TextureInner>);
+
+pub(crate) struct TextureInner {
+    pub(crate) common: Common,
+    pub(crate) descriptor: TextureDescriptor,
+    pub(crate) image: Image,
+    /// What the device can do with the format.
+    pub(crate) features: vk::FormatFeatureFlags,
+    /// Dropped after `image`'s views.
+    _backing: Box<dyn Send + Sync>,
+}
+
+/// A `VkImage`, as far as passes need to know it.
+#[derive(Clone)]
+pub(crate) struct Image {
+    raw: vk::Image,
+    usage: vk::ImageUsageFlags,
+    /// Its layout between segments.
+    rest: vk::ImageLayout,
+    /// One for each mip level, and then one for them all if there are several.
+    views: Arc<[Owned<vk::ImageView>]>,
+}
+
+impl Image {
+    /// Makes the views of an image that has its memory.
+    ///
+    /// # Safety
+    /// `raw` is this device's, is as `descriptor` and `usage` say, and outlives the result.
+    pub(crate) unsafe fn new(
+        live: &Live<'_>,
+        label: &str,
+        raw: vk::Image,
+        descriptor: &TextureDescriptor,
+        usage: vk::ImageUsageFlags,
+        rest: vk::ImageLayout,
+    ) -> Result<Self> {
+        let TextureDescriptor {
+            format, mip_levels, ..
+        } = *descriptor;
+        let ranges = (0..mip_levels)
+            .map(|level| level..level + 1)
+            .chain((mip_levels > 1).then_some(0..mip_levels));
+        let views = ranges
+            .filter(|_| descriptor.usage != TextureUsage::COPY)
+            .map(|levels| {
+                let info = vk::ImageViewCreateInfo::default()
+                    .image(raw)
+                    .view_type(vk::ImageViewType::TYPE_2D)
+                    .format(format.to_raw())
+                    .subresource_range(subresources(format, levels));
+                // SAFETY: the caller's promise, and command buffers keep their textures alive.
+                unsafe {
+                    live.created(
+                        live.create_image_view(&info, None),
+                        ash::Device::destroy_image_view,
+                        "a view of texture",
+                        label,
+                    )
+                }
+            });
+        Ok(Self {
+            raw,
+            usage,
+            rest,
+            views: views.collect::<Result<_>>()?,
+        })
+    }
+}
+
+fn subresources(format: Format, levels: Range<u32>) -> vk::ImageSubresourceRange {
+    vk::ImageSubresourceRange::default()
+        .aspect_mask(format.aspect())
+        .base_mip_level(levels.start)
+        .level_count(levels.end - levels.start)
+        .layer_count(1)
+}
+
+impl Device {
+    /// Makes a texture.
+    ///
+    /// # Errors
+    /// `InvalidArgument` for a size of zero or past the device's limit, or too many mip levels.
+    /// `Unsupported` if the device cannot use the format in that way. `OutOfMemory`.
+    #[doc(alias = "newTextureWithDescriptor", alias = "makeTexture")]
+    pub fn create_texture(&self, label: &str, descriptor: &TextureDescriptor) -> Result<Texture> {
+        let live = self.gpu().enter_open()?;
+        let (raw, requirements) =
+            create_unbound(&live, label, descriptor, vk::ImageCreateInfo::default())?;
+        let block = memory::allocate(
+            &live,
+            label,
+            requirements,
+            Storage::DeviceLocal,
+            Tiling::Optimal,
+        )?;
+        let place = (block.get().memory, block.get().offset);
+        Texture::bind(
+            &live,
+            Common::new(live.gpu, label, FirstUse::pending()),
+            descriptor,
+            raw,
+            place,
+            block,
+        )
+    }
+}
+
+/// Makes an image that has no memory yet. `info` brings only its chain.
+pub(crate) fn create_unbound(
+    live: &Live<'_>,
+    label: &str,
+    descriptor: &TextureDescriptor,
+    info: vk::ImageCreateInfo<'_>,
+) -> Result<(Owned<vk::Image>, vk::MemoryRequirements)> {
+    descriptor.check(live, label)?;
+    let (sharing, families) = live.gpu.sharing();
+    let info = info
+        .image_type(vk::ImageType::TYPE_2D)
+        .format(descriptor.format.to_raw())
+        .extent(extent(descriptor.size))
+        .mip_levels(descriptor.mip_levels)
+        .array_layers(1)
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .usage(descriptor.raw_usage())
+        .sharing_mode(sharing)
+        .queue_family_indices(families);
+    // SAFETY: the descriptor is checked, and command buffers keep their textures alive.
+    let raw = unsafe {
+        live.created(
+            live.create_image(&info, None),
+            ash::Device::destroy_image,
+            "texture",
+            label,
+        )
+    }?;
+    // SAFETY: it was just made.
+    let requirements = unsafe { live.get_image_memory_requirements(raw.get()) };
+    Ok((raw, requirements))
+}
+
+pub(crate) fn extent([width, height]: [u32; 2]) -> vk::Extent3D {
+    vk::Extent3D {
+        width,
+        height,
+        depth: 1,
+    }
+}
+
+impl Texture {
+    /// Gives an image from [`create_unbound`] memory that meets its requirements, and that
+    /// `backing` keeps alive.
+    pub(crate) fn bind(
+        live: &Live<'_>,
+        common: Common,
+        descriptor: &TextureDescriptor,
+        raw: Owned<vk::Image>,
+        (memory, offset): (vk::DeviceMemory, u64),
+        backing: impl Send + Sync + 'static,
+    ) -> Result<Self> {
+        let (label, handle, backing) = (&common.label, raw.get(), (raw, backing));
+        // SAFETY: the image has no memory yet, and this was allocated for it.
+        let bound = unsafe { live.bind_image_memory(handle, memory, offset) };
+        live.check(
+            bound,
+            format_args!("binding the memory of texture {label:?}"),
+        )?;
+        // SAFETY: it was made from this descriptor, and goes into the backing.
+        let image = unsafe {
+            Image::new(
+                live,
+                label,
+                handle,
+                descriptor,
+                descriptor.raw_usage(),
+                LAYOUT,
+            )
+        }?;
+        Ok(Self::new(live, common, descriptor, image, backing))
+    }
+
+    /// `backing` keeps the `VkImage` alive.
+    pub(crate) fn new(
+        live: &Live<'_>,
+        common: Common,
+        descriptor: &TextureDescriptor,
+        image: Image,
+        backing: impl Send + Sync + 'static,
+    ) -> Self {
+        // SAFETY: `live` keeps the instance.
+        let format = unsafe {
+            live.gpu.instance.raw.get_physical_device_format_properties(
+                live.gpu.physical,
+                descriptor.format.to_raw(),
+            )
+        };
+        Self(Arc::new(TextureInner {
+            common,
+            descriptor: *descriptor,
+            image,
+            features: format.optimal_tiling_features,
+            _backing: Box::new(backing),
+        }))
+    }
+
+    /// The label that it was given.
+    pub fn label(&self) -> &str {
+        &self.0.common.label
+    }
+
+    /// The format of its texels.
+    #[doc(alias = "pixelFormat")]
+    pub fn format(&self) -> Format {
+        self.0.descriptor.format
+    }
+
+    /// The width and height of its first mip level.
+    pub fn size(&self) -> [u32; 2] {
+        self.0.descriptor.size
+    }
+
+    /// How many mip levels it has.
+    #[doc(alias = "mipmapLevelCount")]
+    pub fn mip_levels(&self) -> u32 {
+        self.0.descriptor.mip_levels
+    }
+
+    /// What it can be used for.
+    pub fn usage(&self) -> TextureUsage {
+        self.0.descriptor.usage
+    }
+
+    /// All of one mip level. The pass that is given it checks that the level exists.
+    pub fn level(&self, level: u32) -> TextureRegion<'_> {
+        let size = self
+            .size()
+            .map(|side| side.checked_shr(level).unwrap_or(0).max(1));
+        TextureRegion {
+            texture: self,
+            level,
+            origin: [0, 0],
+            size,
+        }
+    }
+
+    /// The `VkImage`, which is valid until the last handle is dropped or the device shuts down.
+    ///
+    /// It gets its layout when a pass first uses or declares it.
+    pub fn raw(&self) -> vk::Image {
+        self.0.image.raw
+    }
+
+    /// A view of all its mip levels, valid as long as [`raw`](Self::raw). A texture that is only
+    /// for copies has none.
+    pub fn raw_view(&self) -> Option<vk::ImageView> {
+        self.0.image.views.last().map(Owned::get)
+    }
+
+    /// A view of one mip level, like [`raw_view`](Self::raw_view).
+    pub fn raw_level_view(&self, level: u32) -> Option<vk::ImageView> {
+        self.0
+            .image
+            .views
+            .get(level as usize)
+            .filter(|_| level < self.mip_levels())
+            .map(Owned::get)
+    }
+
+    /// Checks a command's use of some mip levels.
+    pub(crate) fn used(
+        &self,
+        levels: Range<u32>,
+        usage: TextureUsage,
+        access: Access,
+    ) -> Result<Use> {
+        let (label, count) = (self.label(), self.mip_levels());
+        ensure!(
+            !levels.is_empty() && levels.end <= count,
+            InvalidArgument,
+            "the mip levels {levels:?} are out of bounds of texture {label:?}, which has {count}"
+        );
+        ensure!(
+            self.usage().contains(usage),
+            InvalidArgument,
+            "texture {label:?} was made with the usage {:?}, and needs {usage:?}",
+            self.usage()
+        );
+        Ok(Use {
+            resource: Resource::Texture(self.clone()),
+            range: levels.start.into()..levels.end.into(),
+            access,
+        })
+    }
+
+    /// Checks a copy from or to some mip levels.
+    pub(crate) fn copied(&self, levels: Range<u32>, access: Access) -> Result<Use> {
+        let usage = if access.writes() {
+            vk::ImageUsageFlags::TRANSFER_DST
+        } else {
+            vk::ImageUsageFlags::TRANSFER_SRC
+        };
+        ensure!(
+            self.0.image.usage.contains(usage),
+            InvalidArgument,
+            "texture {:?} was not made with the usage {usage:?}",
+            self.label()
+        );
+        self.used(levels, TextureUsage::COPY, access)
+    }
+
+    /// Its layout between segments.
+    pub(crate) fn rest(&self) -> vk::ImageLayout {
+        self.0.image.rest
+    }
+
+    /// A barrier that changes the layout of all of it.
+    pub(crate) fn transition(
+        &self,
+        from: vk::ImageLayout,
+        to: vk::ImageLayout,
+    ) -> vk::ImageMemoryBarrier<'static> {
+        vk::ImageMemoryBarrier::default()
+            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+            .dst_access_mask(READ_WRITE)
+            .old_layout(from)
+            .new_layout(to)
+            .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+            .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+            .image(self.raw())
+            .subresource_range(subresources(self.format(), 0..self.mip_levels()))
+    }
+}
+
+impl PartialEq for Texture {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Texture {}
+
+impl fmt::Debug for Texture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Texture")
+            .field(&self.label())
+            .field(&self.0.descriptor)
+            .finish()
+    }
+}
+
+/// A rectangle of one mip level. A `&Texture` stands for all of its first level.
+#[derive(Clone, Copy, Debug)]
+#[doc(alias = "MTLRegion")]
+pub struct TextureRegion<'a> {
+    pub(crate) texture: &'a Texture,
+    pub(crate) level: u32,
+    pub(crate) origin: [u32; 2],
+    pub(crate) size: [u32; 2],
+}
+
+impl<'a> From<&'a Texture> for TextureRegion<'a> {
+    fn from(texture: &'a Texture) -> Self {
+        texture.level(0)
+    }
+}
+
+impl TextureRegion<'_> {
+    /// A rectangle of the same mip level, measured from the level's top left corner.
+    #[must_use]
+    pub fn rect(self, origin: [u32; 2], size: [u32; 2]) -> Self {
+        Self {
+            origin,
+            size,
+            ..self
+        }
+    }
+
+    /// Its width and height.
+    pub fn size(self) -> [u32; 2] {
+        self.size
+    }
+
+    /// Checks a copy from or to it.
+    pub(crate) fn copied(self, access: Access) -> Result<Use> {
+        let Self {
+            texture,
+            level,
+            origin,
+            size,
+        } = self;
+        let used = texture.copied(level..level.saturating_add(1), access)?;
+        let (label, bounds) = (texture.label(), texture.level(level).size);
+        ensure!(
+            !size.contains(&0),
+            InvalidArgument,
+            "a region of texture {label:?} has a size of zero: {size:?}"
+        );
+        let fits = (0..2).all(|axis| origin[axis].saturating_add(size[axis]) <= bounds[axis]);
+        ensure!(
+            fits,
+            InvalidArgument,
+            "the region of {size:?} at {origin:?} is out of bounds of level {level} of texture {label:?}, which is {bounds:?}"
+        );
+        Ok(used)
+    }
+}
