@@ -133,6 +133,11 @@ impl Submit {
                 self.signals.extend(&part.signals);
                 self.end_info();
             }
+            if let Some(mirror) = &lane.mirror
+                && let Some((semaphore, value)) = mirror.signal(parts[0].ticket, part.ticket)
+            {
+                self.signals.push(semaphore, value);
+            }
             self.signals.push(point.timeline, point.value);
             self.end_info();
         }
