@@ -65,6 +65,7 @@ impl Commands {
     ///
     /// # Errors
     /// As for [`Queue::check`].
+    #[track_caller]
     pub fn wait(&mut self, event: &Event, value: u64) -> Result<()> {
         self.queue.check(event)?;
         self.push(Op::Wait(event.clone(), value));
@@ -75,15 +76,17 @@ impl Commands {
     ///
     /// # Errors
     /// As for [`Queue::check`].
+    #[track_caller]
     pub fn signal(&mut self, event: &Event, value: u64) -> Result<()> {
         self.queue.check(event)?;
+        event.note_encoded(value, &self.label, self.queue.label());
         self.push(Op::Signal(event.clone(), value));
         Ok(())
     }
 
     /// Adds a segment of the [`Work`] that [`commit`](Self::commit) will be given.
     pub fn run(&mut self, segment: SegmentId) {
-        self.push(Op::Run(segment));
+        self.edit(|entry| entry.ops.push(Op::Run(segment)));
     }
 
     /// Adds a handler for when the driver has all of it.
@@ -108,11 +111,12 @@ impl Commands {
         submission
     }
 
+    #[track_caller]
     fn push(&mut self, op: Op) {
-        self.edit(|entry| entry.ops.push(op));
+        self.entry.get_or_insert_default().push_from_caller(op);
     }
 
-    fn edit(&mut self, change: impl FnOnce(&mut Entry)) {
+    pub(crate) fn edit(&mut self, change: impl FnOnce(&mut Entry)) {
         change(self.entry.get_or_insert_default());
     }
 

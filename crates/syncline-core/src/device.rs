@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use crate::error::{Error, ErrorKind, Result, error};
+use crate::explain::check::Checker;
+use crate::explain::trace;
 use crate::pool::Pool;
 use crate::role::{self, Role};
 use crate::scheduler::{self, DeviceKey, State};
@@ -15,7 +17,7 @@ use crate::sync::{self, Condvar, Deadline, Mutex, MutexGuard, thread};
 const HANDLER_THREADS: usize = 4;
 
 /// Tells devices apart. No two in a process ever have the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct DeviceId(u64);
 
 /// A handle to a device. Dropping it does nothing: the back end calls [`shutdown`](Self::shutdown).
@@ -34,6 +36,9 @@ pub(crate) struct DeviceShared {
     /// Wakes the supervisor, and threads that want to borrow a lane.
     pub(crate) changed: Condvar,
     pub(crate) handlers: Arc<Pool>,
+    /// The race checker that the user has chosen, and that of the environment.
+    pub(crate) checker: OnceLock<Checker>,
+    pub(crate) default_checker: Option<Checker>,
     supervisor: Mutex<Option<thread::JoinHandle<()>>>,
 }
 
@@ -47,6 +52,8 @@ impl Device {
     pub fn new(label: &str, free: impl FnOnce() + Send + 'static) -> Result<Self> {
         settings::wait_timeout()?;
         settings::spin_limit()?;
+        let default_checker = Checker::from_env()?;
+        trace::start_from_env()?;
         let device = scheduler::with(|state| {
             state.add_device(|key| {
                 Self(Arc::new(DeviceShared {
@@ -58,6 +65,8 @@ impl Device {
                     shutdown_asked: AtomicBool::new(false),
                     changed: Condvar::default(),
                     handlers: Pool::new("syncline-handle", HANDLER_THREADS),
+                    checker: OnceLock::new(),
+                    default_checker,
                     supervisor: Mutex::new(None),
                 }))
             })

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock, Weak};
 
 use crate::device::{Device, DeviceId};
+use crate::explain::{Encoded, cpu, trace};
 use crate::remote::Remote;
 use crate::scheduler::{self, Pending};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -62,11 +63,13 @@ pub(crate) struct Inner {
     remote: OnceLock<Arc<dyn Remote>>,
     /// Locked only under the scheduler's lock, so never contended.
     pub(crate) pending: std::sync::Mutex<Pending>,
+    pub(crate) encoded: std::sync::Mutex<Encoded>,
 }
 
 impl Event {
     /// Makes an event for the CPU and every device.
     pub fn shared(label: &str) -> Self {
+        trace::start_from_env_or_say_why();
         Self::new(label, None)
     }
 
@@ -86,6 +89,7 @@ impl Event {
             attached: AtomicBool::new(false),
             remote: OnceLock::new(),
             pending: std::sync::Mutex::default(),
+            encoded: std::sync::Mutex::default(),
         }))
     }
 
@@ -100,12 +104,14 @@ impl Event {
         if self.0.expected.load(SeqCst) {
             spin::poll_lanes();
         }
-        self.current()
+        cpu::saw(self, self.current())
     }
 
     /// Raises the value to `value`, if it is lower, and releases whatever waited for that.
     #[inline]
+    #[track_caller]
     pub fn signal(&self, value: u64) {
+        cpu::signals(self, value);
         if self.raise(value) && self.0.watched.load(SeqCst) {
             scheduler::with(|state| state.release_reached(self));
         }

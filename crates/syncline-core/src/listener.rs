@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::event::{Event, EventId, WaitKey};
+use crate::explain::cpu;
 use crate::pool::{self, Pool};
 use crate::role;
 use crate::sync::{Mutex, global};
@@ -74,6 +75,11 @@ impl Listener {
     /// The label that it was given.
     pub fn label(&self) -> &str {
         &self.0.label
+    }
+
+    /// Tells it from every other listener that exists.
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
     }
 
     fn with_runner(label: &str, runner: Runner) -> Self {
@@ -171,7 +177,9 @@ impl Job {
             callback,
         }) = self.listener.next_due()
         {
-            role::call("a notification", move || callback(event, outcome));
+            cpu::notified(&self.listener, event, outcome, |event, outcome| {
+                role::call("a notification", move || callback(event, outcome));
+            });
         }
     }
 }

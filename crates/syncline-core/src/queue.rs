@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::commands::Commands;
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::event::Event;
+use crate::explain::cpu;
 use crate::lane::Lane;
 use crate::latch::Latch;
 use crate::pool::Strand;
@@ -185,6 +186,7 @@ impl Queue {
     ///
     /// # Errors
     /// As for [`check`](Self::check).
+    #[track_caller]
     pub fn wait(&self, event: &Event, value: u64) -> Result<()> {
         self.check(event)?;
         self.append(Op::Wait(event.clone(), value))
@@ -194,6 +196,7 @@ impl Queue {
     ///
     /// # Errors
     /// As for [`check`](Self::check).
+    #[track_caller]
     pub fn signal(&self, event: &Event, value: u64) -> Result<()> {
         self.check(event)?;
         self.append(Op::Signal(event.clone(), value))
@@ -203,9 +206,10 @@ impl Queue {
         &self.0.0
     }
 
+    #[track_caller]
     fn append(&self, op: Op) -> Result<()> {
         let mut entry = Entry::default();
-        entry.ops.push(op);
+        entry.push_from_caller(op);
         scheduler::with(|state| {
             self.lane()
                 .device()
@@ -222,7 +226,10 @@ impl Queue {
             .slots_taken
             .fetch_update(SeqCst, SeqCst, take)
             .is_ok()
-            .then(|| Commands::new(self.clone(), label)))
+            .then(|| {
+                cpu::took_slot(shared);
+                Commands::new(self.clone(), label)
+            }))
     }
 }
 

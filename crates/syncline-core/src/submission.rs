@@ -11,6 +11,8 @@ use smallvec::SmallVec;
 
 use crate::driver::{GpuClock, Work};
 use crate::error::{Error, ErrorKind, Result, error};
+use crate::explain::check::Clock;
+use crate::explain::cpu;
 use crate::latch::{self, Latch};
 use crate::queue::QueueShared;
 use crate::role::{self, Role};
@@ -72,6 +74,8 @@ pub(crate) struct Task {
     clock: Option<Arc<dyn GpuClock>>,
     /// Set before `Finished`.
     pub(crate) failure: OnceLock<Error>,
+    /// What the race checker knows to be done once it has finished. Set before `Finished`.
+    pub(crate) end: OnceLock<Arc<Clock>>,
     milestones: AtomicU8,
     watchers: Mutex<SmallVec<[Watcher; 1]>>,
 }
@@ -148,6 +152,7 @@ impl Submission {
             work: Mutex::new(work),
             clock,
             failure: OnceLock::new(),
+            end: OnceLock::new(),
             milestones: AtomicU8::new(0),
             watchers: Mutex::default(),
         };
@@ -166,10 +171,11 @@ impl Submission {
         }
         // `Finished` implies `Scheduled`, so that one is read first.
         let scheduled = self.0.has_reached(Milestone::Scheduled);
-        match (
-            self.0.has_reached(Milestone::Finished),
-            self.0.failure.get(),
-        ) {
+        let finished = self.0.has_reached(Milestone::Finished);
+        if finished {
+            cpu::saw_finish(self);
+        }
+        match (finished, self.0.failure.get()) {
             (true, Some(_)) => Status::Failed,
             (true, None) => Status::Completed,
             (false, _) if scheduled => Status::Scheduled,
@@ -210,12 +216,20 @@ impl Submission {
     /// [`ErrorKind::TimedOut`], after which the work goes on, or the command buffer's own error.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         if self.block(Milestone::Finished, timeout) {
+            cpu::saw_finish(self);
             return self.outcome();
         }
         let (label, queue, status) = (self.label(), &self.0.queue.label, self.status());
-        let message = format!(
+        let mut message = format!(
             "timed out after {timeout:?} waiting for command buffer {label:?} on queue {queue:?}, which is {status:?}"
         );
+        // A limit of zero is a way to poll, which must stay cheap.
+        if status == Status::Committed
+            && !timeout.is_zero()
+            && let Some(stall) = scheduler::with(|state| state.stall_of(&self.0.queue))
+        {
+            message += &format!(": {stall}");
+        }
         Err(error(ErrorKind::TimedOut, message))
     }
 
@@ -237,7 +251,10 @@ impl Submission {
             .then(|| self.0.failure.get())
             .flatten()
         {
-            Some(failure) => Err(failure.clone()),
+            Some(failure) => {
+                cpu::saw_finish(self);
+                Err(failure.clone())
+            }
             None => Ok(()),
         }
     }
@@ -254,11 +271,13 @@ impl Submission {
             Milestone::Finished => scheduler::with(|state| state.accepted_end(self)),
             _ => None,
         };
-        if !wait.watch(deadline, done, promise) {
-            let latch = self.0.watch(milestone);
-            latch.wait(deadline);
-            self.0.unwatch(&latch);
-        }
+        cpu::awaits(self, || {
+            if !wait.watch(deadline, done, promise) {
+                let latch = self.0.watch(milestone);
+                latch.wait(deadline);
+                self.0.unwatch(&latch);
+            }
+        });
         done()
     }
 }
@@ -276,6 +295,7 @@ impl Future for Submission {
                     .poll(context)
             )?;
         }
+        cpu::saw_finish(this);
         Poll::Ready(this.outcome())
     }
 }

@@ -1,15 +1,17 @@
 //! CPU waits for an event: blocking, and as a future.
 
 use std::fmt;
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::event::{Event, WaitKey};
+use crate::explain::cpu;
 use crate::latch::Latch;
 use crate::scheduler::{self, Waiter};
 use crate::spin;
@@ -25,22 +27,32 @@ fn is_reached(&(event, target): &Target<'_>) -> bool {
 ///
 /// # Errors
 /// `TimedOut`, or the first `SignalFailed` or `PeerLost`.
+#[track_caller]
 pub fn wait_all(targets: &[(&Event, u64)], timeout: Duration) -> Result<()> {
-    block(targets, targets.len(), timeout, || {
+    let outcome = block(targets, targets.len(), timeout, || {
         targets.iter().all(is_reached)
-    })
+    });
+    cpu::waited(targets, &outcome, Some(Location::caller()));
+    outcome
 }
 
 /// Blocks until one event has reached its value, and returns the lowest index of those that have.
 ///
 /// # Errors
 /// `TimedOut`, or the first `SignalFailed` or `PeerLost`; `InvalidArgument` for an empty list.
+#[track_caller]
 pub fn wait_any(targets: &[(&Event, u64)], timeout: Duration) -> Result<usize> {
     let first = || targets.iter().position(is_reached);
+    let line = Some(Location::caller());
     if !targets.is_empty() {
-        block(targets, 1, timeout, || first().is_some())?;
+        let outcome = block(targets, 1, timeout, || first().is_some());
+        if outcome.is_err() {
+            cpu::waited(targets, &outcome, line);
+        }
+        outcome?;
     }
-    first().ok_or_else(|| {
+    let passed = |&index: &usize| cpu::waited(&targets[index..=index], &Ok(()), line);
+    first().inspect(passed).ok_or_else(|| {
         error(
             ErrorKind::InvalidArgument,
             "a wait for any of no events could never pass",
@@ -58,6 +70,7 @@ fn block(
         return Ok(());
     }
     let deadline = Deadline::after(timeout);
+    cpu::waits(targets);
     let wait = spin::Wait::begin();
     let promise = || match targets {
         [(event, target)] => scheduler::with(|state| state.accepted_promise(event, *target)),
@@ -116,6 +129,13 @@ fn timed_out(targets: &[Target<'_>], timeout: Duration) -> Error {
     if let more @ 1.. = missing.count() {
         list += &format!(" and {more} more");
     }
+    // A limit of zero is a way to poll, which must stay cheap.
+    if !timeout.is_zero()
+        && let Some(&(event, target)) = targets.iter().find(|target| !is_reached(target))
+    {
+        list += ". ";
+        list += &scheduler::with(|state| state.why_unreached(event, target));
+    }
     error(
         ErrorKind::TimedOut,
         format!("timed out after {timeout:?} waiting for {list}"),
@@ -147,11 +167,20 @@ impl Future for Reached {
     type Output = Result<()>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<()>> {
+        let this = self.get_mut();
+        let outcome = ready!(this.poll_value(context));
+        cpu::waited(&[(&this.event, this.target)], &outcome, None);
+        Poll::Ready(outcome)
+    }
+}
+
+impl Reached {
+    fn poll_value(&mut self, context: &Context<'_>) -> Poll<Result<()>> {
         let Self {
             event,
             target,
             waiting,
-        } = self.get_mut();
+        } = self;
         if event.current() >= *target {
             return Poll::Ready(Ok(()));
         }

@@ -12,6 +12,7 @@ use super::{QueueKey, State};
 use crate::driver::Ticket;
 use crate::error::{Error, ErrorKind, Result};
 use crate::event::{Event, WaitKey};
+use crate::explain::check::History;
 use crate::lane::Lane;
 use crate::latch::Latch;
 use crate::listener::{Callback, Due, Listener};
@@ -37,6 +38,8 @@ pub(crate) struct Pending {
     loss: Option<Loss>,
     /// Why the last promise that was not kept was broken.
     pub(super) broken: Option<Error>,
+    /// For the race checker.
+    pub(super) history: Option<Box<History>>,
 }
 
 impl Pending {
@@ -96,8 +99,10 @@ impl Event {
         if self.current() >= target {
             return None;
         }
+        // A command buffer here that failed with `PeerLost` has lost its signals like any other.
+        let lost_here = self.pending().loss.as_ref().map(|loss| loss.up_to);
         Some(match loss.cause.kind() {
-            ErrorKind::PeerLost => loss.cause,
+            ErrorKind::PeerLost if lost_here < Some(target) => loss.cause,
             _ => loss.cause.lost_signal(self.label(), target),
         })
     }
@@ -273,6 +278,7 @@ impl State {
     }
 
     pub(crate) fn introduce_remote(&mut self, event: &Event, remote: &dyn Remote) {
+        self.check_new_remote(event);
         let loss = event.pending().loss.clone();
         loss.inspect(|loss| remote.lose(loss));
         if event.0.watched.load(SeqCst) {

@@ -7,7 +7,6 @@ use super::ledger::Source;
 use super::outbox::Wake;
 use super::queues::Flow;
 use super::{DeviceKey, QueueKey, State};
-use crate::error::{Error, ErrorKind, error};
 use crate::sync::Deadline;
 
 /// A wait whose signal is on its way gets its whole time limit again, but at least this.
@@ -16,6 +15,7 @@ const MIN_EXTENSION: Duration = Duration::from_millis(20);
 impl State {
     /// Starts the clock of a queue that is held and has finished all before its wait.
     pub(super) fn start_clock(&mut self, key: QueueKey) {
+        self.watch_hold(key);
         let queue = &self.queues[key];
         if let (Flow::Held(_), 0, Deadline::Never, Some(timeout)) = (
             queue.flow,
@@ -62,15 +62,17 @@ impl State {
             .deadlines
             .iter()
             .take_while(|(deadline, _)| deadline.has_passed());
-        let overdue: Vec<QueueKey> = overdue.map(|&(_, key)| key).collect();
-        for key in overdue {
+        // Each is explained before any fails, which would break the chains and cycles of the rest.
+        let explained = overdue.map(|&(_, key)| {
+            let timeout = self.queues[key].shared.wait_timeout.unwrap_or_default();
+            let error = (!self.will_move(key)).then(|| self.expiry_error(key, timeout));
+            (key, timeout, error)
+        });
+        for (key, timeout, error) in explained.collect::<Vec<_>>() {
             self.stop_clock(key);
-            let queue = &self.queues[key];
-            let timeout = queue.shared.wait_timeout.unwrap_or_default();
-            if self.will_move(key) {
-                self.set_clock(key, timeout.max(MIN_EXTENSION));
-            } else {
-                self.fail(key, queue.issued, self.expiry_error(key, timeout));
+            match error.filter(|_| !self.will_move(key)) {
+                Some(error) => self.fail(key, self.queues[key].issued, error),
+                None => self.set_clock(key, timeout.max(MIN_EXTENSION)),
             }
         }
         let device = &mut self.devices[device];
@@ -105,24 +107,5 @@ impl State {
             }
         }
         false
-    }
-
-    fn expiry_error(&self, key: QueueKey, timeout: Duration) -> Error {
-        let queue = &self.queues[key];
-        let mut message = format!("queue {:?}", queue.shared.label);
-        if let Some(submission) = queue
-            .entry(queue.issued.entry)
-            .and_then(|entry| entry.submission.as_ref())
-        {
-            message = format!("command buffer {:?} on {message}", submission.label());
-        }
-        if let Some((event, target)) = queue.held_on() {
-            message += &format!(
-                " waited {timeout:?} for {:?} to reach {target}, and it is at {}",
-                event.label(),
-                event.current()
-            );
-        }
-        error(ErrorKind::WaitExpired, message)
     }
 }

@@ -6,6 +6,7 @@ use super::outbox::{Chore, Wake};
 use super::queues::{Entry, EntryId, Op};
 use super::{QueueKey, State};
 use crate::error::ErrorKind;
+use crate::explain::cpu;
 use crate::queue::QueueShared;
 use crate::role;
 use crate::submission::{Handler, Milestone, Submission};
@@ -100,6 +101,7 @@ impl State {
         self.outbox.chores.push(Chore::Announce(submission.clone()));
         queue.strand.post(move || {
             submission.0.release_work();
+            cpu::saw_finish(&submission);
             run_handlers(handlers.scheduled, &submission);
             submission.0.reach(&[Milestone::ScheduledHandlersRan]);
             submission.0.wake();

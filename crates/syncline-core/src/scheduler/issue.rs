@@ -70,6 +70,7 @@ impl State {
     /// of `ticket`, or the queue's last if that is later. With neither, it retires now.
     fn record(&mut self, step: Step, next: Position, ticket: Option<Ticket>) -> Option<Ticket> {
         self.stop_clock(step.queue);
+        self.watch_issue(step);
         let queue = &mut self.queues[step.queue];
         queue.issued = next;
         let Some(ticket) = ticket.max((queue.in_flight > 0).then_some(queue.ticket)) else {

@@ -24,6 +24,7 @@
 //! Nothing that owns user code is dropped under the lock: a finished entry leaves by the outbox.
 
 mod batch;
+mod checking;
 mod close;
 mod events;
 mod expiry;
@@ -34,7 +35,10 @@ mod ledger;
 mod outbox;
 mod queues;
 mod retire;
+mod stall;
 mod table;
+mod tracing;
+mod watch;
 
 use std::collections::VecDeque;
 
@@ -48,6 +52,7 @@ use self::outbox::{Chore, Outbox};
 use self::queues::QueueState;
 pub(crate) use self::queues::{Entry, EntryId, Op};
 use self::table::{Key, Table};
+use crate::explain::check::Order;
 use crate::lane::Lane;
 use crate::sync::{Mutex, MutexGuard, global};
 
@@ -66,6 +71,8 @@ pub(crate) struct State {
     /// Lanes that may have something to issue.
     stirred: VecDeque<LaneKey>,
     outbox: Outbox,
+    /// What the race checker knows to be in order.
+    pub(crate) order: Order,
 }
 
 global! {

@@ -6,6 +6,8 @@ use std::task::Waker;
 use super::finish::Finished;
 use crate::device::Device;
 use crate::error::Result;
+use crate::explain::check::Printout;
+use crate::explain::trace;
 use crate::lane::Lane;
 use crate::latch::{self, Latch};
 use crate::listener::Listener;
@@ -48,6 +50,8 @@ pub(super) enum Chore {
     /// A reference that may be the last, to a listener that may own an executor.
     Release(Listener),
     Discard(Box<dyn Send>),
+    Print(Printout),
+    WriteTrace,
 }
 
 impl Chore {
@@ -58,6 +62,8 @@ impl Chore {
             Self::Close(finished) => finished.close(),
             Self::Release(listener) => drop(listener),
             Self::Discard(value) => role::discard(value),
+            Self::Print(report) => report.print(),
+            Self::WriteTrace => trace::write(),
         }
     }
 }

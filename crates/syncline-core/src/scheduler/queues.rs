@@ -7,10 +7,12 @@ use smallvec::SmallVec;
 
 use super::ledger::Line;
 use super::outbox::{Chore, Wake};
+use super::watch::Checked;
 use super::{LaneKey, QueueKey, State};
 use crate::driver::{SegmentId, Ticket};
 use crate::error::Error;
 use crate::event::{Event, WaitKey};
+use crate::explain::Notes;
 use crate::lane::Lane;
 use crate::latch::Latch;
 use crate::queue::{ErrorHandler, QueueShared};
@@ -78,6 +80,8 @@ pub(crate) struct Entry {
     pub(super) waits_on_host: bool,
     /// The ticket with which its end retires, once that is issued.
     pub(super) end: Option<Ticket>,
+    /// For the race checker and the trace.
+    pub(crate) notes: Option<Box<Notes>>,
 }
 
 impl Entry {
@@ -134,6 +138,7 @@ pub(crate) struct QueueState {
     /// When the wait that is its next step expires.
     pub(super) deadline: Deadline,
     pub(super) slot_waiters: Vec<Arc<Latch>>,
+    pub(super) checked: Option<Checked>,
     /// Its last handle is gone, so it is removed once it is empty.
     orphaned: bool,
 }
@@ -197,8 +202,10 @@ impl State {
             flow: Flow::Idle,
             deadline: Deadline::Never,
             slot_waiters: Vec::new(),
+            checked: None,
             orphaned: false,
         });
+        self.check_new_queue(shared.key);
         shared
     }
 
@@ -219,6 +226,7 @@ impl State {
 
     pub(super) fn remove_queue(&mut self, key: QueueKey) {
         let queue = self.queues.remove(key);
+        self.check_removed_queue(&queue);
         queue.shared.lane.0.queues.fetch_sub(1, SeqCst);
         self.outbox.chores.extend(
             queue
@@ -258,6 +266,7 @@ impl State {
             // Its place, if it has one, is cleared when the device closes.
             return self.finish(queue, entry);
         }
+        self.watch_commit(queue.key, &mut entry);
         let state = &mut self.queues[queue.key];
         match place {
             Some(id) => *state.entry_mut(id) = entry,
@@ -274,6 +283,7 @@ impl State {
         mut entry: Entry,
         error: Error,
     ) {
+        self.watch_abandon(queue, place, &entry);
         if let (Some(id), Ok(())) = (place, queue.lane.device().check()) {
             self.queues[queue.key].entry_mut(id).reserved_for = None;
             self.resume(queue.key);
@@ -350,7 +360,7 @@ impl State {
     }
 
     /// The queue's state, unless it has been removed and its key perhaps reused.
-    fn live_queue(&self, queue: &QueueShared) -> Option<&QueueState> {
+    pub(super) fn live_queue(&self, queue: &QueueShared) -> Option<&QueueState> {
         self.queues
             .get(queue.key)
             .filter(|state| std::ptr::eq(&*state.shared, queue))

@@ -89,6 +89,7 @@ impl State {
 
     /// `ticket` is that of the step's flight, if it had one.
     pub(super) fn retire_step(&mut self, Step { queue: key, at }: Step, ticket: Option<Ticket>) {
+        self.watch_retire(Step { queue: key, at });
         let queue = &mut self.queues[key];
         let entry = &queue.entries[0];
         let failure = entry.failure_at(at.op).cloned();
