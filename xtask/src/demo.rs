@@ -11,7 +11,13 @@ use crate::setup;
 use crate::tools::Tools;
 use crate::vulkan;
 
-const EXAMPLES: [&str; 4] = ["gpu_and_cpu", "two_queues", "two_devices", "two_processes"];
+const EXAMPLES: [&str; 5] = [
+    "gpu_and_cpu",
+    "two_queues",
+    "two_devices",
+    "two_processes",
+    "shared_frames",
+];
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let tools = Tools::open()?;

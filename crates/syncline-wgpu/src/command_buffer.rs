@@ -80,8 +80,9 @@ impl CommandBuffer {
     #[doc(alias = "encodeSignalEvent")]
     #[track_caller]
     pub fn signal(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
+        let event = event.core_to_signal()?;
         self.end_submit();
-        self.commands.signal(event.core(), value)
+        self.commands.signal(event, value)
     }
 
     /// Runs wgpu's command buffers. They come after all that wgpu's queue has been given by the

@@ -151,7 +151,7 @@ impl Queue {
     #[track_caller]
     pub fn signal(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
         self.device.check()?;
-        self.core.signal(event.core(), value)
+        self.core.signal(event.core_to_signal()?, value)
     }
 }
 

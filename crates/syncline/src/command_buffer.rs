@@ -79,11 +79,15 @@ impl CommandBuffer {
     /// wrote is visible to whoever waits, the CPU included.
     ///
     /// # Errors
-    /// As for [`wait`](Self::wait).
+    /// As for [`wait`](Self::wait). `InvalidArgument` for an
+    /// [`ExternalTimeline`](crate::ExternalTimeline) that the foreign side signals.
     #[doc(alias = "encodeSignalEvent")]
     #[track_caller]
     pub fn signal(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
-        self.encoder.commands.queue().check(event.core())?;
+        self.encoder
+            .commands
+            .queue()
+            .check(event.core_to_signal()?)?;
         // Even if that fails the signal is added, so that its waiters learn that it is lost.
         let ended = self.encoder.end_segment();
         self.encoder.commands.signal(event.core(), value).and(ended)

@@ -14,6 +14,14 @@ pub(crate) mod sealed {
     pub trait Sealed {
         /// The scheduler's event.
         fn core(&self) -> &syncline_core::Event;
+
+        /// The same, for a queue's signal.
+        ///
+        /// # Errors
+        /// `InvalidArgument` if only the foreign side may signal it.
+        fn core_to_signal(&self) -> syncline_core::Result<&syncline_core::Event> {
+            Ok(self.core())
+        }
     }
 }
 
@@ -25,6 +33,10 @@ impl<T: Timeline + ?Sized> Timeline for &T {}
 impl<T: Timeline + ?Sized> sealed::Sealed for &T {
     fn core(&self) -> &syncline_core::Event {
         T::core(self)
+    }
+
+    fn core_to_signal(&self) -> Result<&syncline_core::Event> {
+        T::core_to_signal(self)
     }
 }
 

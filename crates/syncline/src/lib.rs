@@ -29,7 +29,10 @@ pub use device::{
     Requirements,
 };
 pub use event::{Event, SharedEvent, Timeline};
-pub use external::SemaphoreHandleType;
+pub use external::{
+    BinarySemaphore, ExternalMemory, ExternalTimeline, SemaphoreHandleType, SharedBufferHandle,
+    SharedTextureHandle, Signaller,
+};
 pub use pass::{Attachment, BlitPass, ComputePass, RawPass, RenderPass};
 pub use pipeline::{BindingKind, ComputePipeline, PipelineLayout};
 #[cfg(feature = "present")]

@@ -222,7 +222,7 @@ impl Queue {
     #[doc(alias = "signalEvent")]
     #[track_caller]
     pub fn signal(&self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
-        self.core.signal(event.core(), value)
+        self.core.signal(event.core_to_signal()?, value)
     }
 
     /// Borrows the `VkQueue`, for a submit or a present of your own.

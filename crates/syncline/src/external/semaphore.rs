@@ -180,3 +180,16 @@ pub(crate) unsafe fn import(
         .map_err(|result| failure(result, format_args!("importing semaphore {label:?}")))?;
     Ok(semaphore)
 }
+
+impl crate::Device {
+    /// Whether [`support`] has no objection.
+    pub(super) fn supports(
+        &self,
+        kind: SemaphoreKind,
+        handle_type: SemaphoreHandleType,
+        direction: Direction,
+    ) -> bool {
+        let live = self.gpu().enter();
+        live.is_ok_and(|live| support(&live, kind, handle_type, direction).is_ok())
+    }
+}

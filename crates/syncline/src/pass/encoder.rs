@@ -256,7 +256,6 @@ impl Encoder {
     }
 
     /// Adds a segment that was not recorded here.
-    #[expect(dead_code)]
     pub(crate) fn push_segment(&mut self, segment: SegmentData) -> Result<()> {
         self.end_segment()?;
         self.commands

@@ -93,6 +93,8 @@ pub(crate) struct Common {
     pub(crate) lease: Option<Lease>,
     /// For a drawable's texture: whether its present has been issued.
     pub(crate) presented: Option<AtomicBool>,
+    /// How others import it, if it is shared.
+    pub(crate) share: Option<Box<crate::external::Share>>,
 }
 
 impl Common {
@@ -105,6 +107,7 @@ impl Common {
             custody: Custody::Device,
             lease: None,
             presented: None,
+            share: None,
         }
     }
 }

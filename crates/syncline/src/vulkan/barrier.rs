@@ -97,6 +97,11 @@ impl MemoryId {
         static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
         Self(NEXT.fetch_add(1, std::sync::atomic::Ordering::Relaxed))
     }
+
+    /// The same for each import of the memory with this random id. A collision only costs a barrier.
+    pub(crate) fn shared(id: u128) -> Self {
+        Self(id as u64 | 1 << 63)
+    }
 }
 
 /// What one command does to one stretch of memory.

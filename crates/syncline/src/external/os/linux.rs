@@ -1,13 +1,14 @@
 //! `VK_KHR_external_semaphore_fd` and `VK_KHR_external_memory_fd`.
 
 use std::ffi::CStr;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use ash::prelude::VkResult;
 use ash::{khr, vk};
+use syncline_ipc::Invalid;
 
 use crate::SemaphoreHandleType;
 use crate::vulkan::gpu::Live;
@@ -86,6 +87,20 @@ pub(crate) unsafe fn export_memory(live: &Live<'_>, memory: vk::DeviceMemory) ->
     unsafe { take_exported(calls.get_memory_fd(&info)?) }?.ok_or(vk::Result::ERROR_TOO_MANY_OBJECTS)
 }
 
+/// Turns away what cannot be memory of `size` bytes. Software drivers read or map a descriptor
+/// unchecked, so a pipe would block them and a short file would fault later.
+pub(crate) fn screen_memory(object: &OwnedFd, size: u64) -> Result<(), Invalid> {
+    let status = status(object.as_raw_fd()).ok_or(Invalid::Damaged("its memory is not open"))?;
+    let kind = status.file_type();
+    if kind.is_fifo() || kind.is_socket() || kind.is_dir() || kind.is_block_device() {
+        Err(Invalid::Damaged("its file descriptor is not memory"))
+    } else if kind.is_file() && status.len() < size {
+        Err(Invalid::MemoryTooSmall)
+    } else {
+        Ok(())
+    }
+}
+
 /// # Safety
 /// `info` is valid for this device, which imports [`OPAQUE_MEMORY`].
 pub(crate) unsafe fn import_memory(
@@ -118,6 +133,7 @@ fn hand_over<T>(object: BorrowedFd<'_>, import: impl FnOnce(RawFd) -> VkResult<T
     let copy = object.try_clone_to_owned();
     let copy = copy.map_err(|_| vk::Result::ERROR_TOO_MANY_OBJECTS)?;
     let fd = copy.into_raw_fd();
+    let identity = |fd| status(fd).map(|file| (file.dev(), file.ino()));
     import(fd).inspect_err(|_| {
         // Against the specification, lavapipe closes the descriptor of a failed memory import, and
         // closing it again could hit another thread's. The check can go once no driver does that.
@@ -128,9 +144,9 @@ fn hand_over<T>(object: BorrowedFd<'_>, import: impl FnOnce(RawFd) -> VkResult<T
     })
 }
 
-/// The device and inode of `fd`, if it is open.
-fn identity(fd: RawFd) -> Option<(u64, u64)> {
+/// `None` if `fd` is not open.
+fn status(fd: RawFd) -> Option<Metadata> {
     // SAFETY: the file is never closed, and reading its status disturbs no owner.
     let file = ManuallyDrop::new(unsafe { File::from_raw_fd(fd) });
-    file.metadata().ok().map(|file| (file.dev(), file.ino()))
+    file.metadata().ok()
 }

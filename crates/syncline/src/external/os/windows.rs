@@ -8,6 +8,7 @@ use std::os::windows::io::{AsHandle, AsRawHandle, BorrowedHandle, FromRawHandle,
 
 use ash::prelude::VkResult;
 use ash::{khr, vk};
+use syncline_ipc::Invalid;
 
 use crate::SemaphoreHandleType;
 use crate::vulkan::gpu::Live;
@@ -77,6 +78,11 @@ pub(crate) unsafe fn export_memory(
         .handle_type(OPAQUE_MEMORY);
     // SAFETY: the caller's promise. It is an NT handle, which the application owns.
     unsafe { take_exported(calls.get_memory_win32_handle(&info)?) }
+}
+
+/// An NT handle is a typed kernel object, and the driver refuses one of another type.
+pub(crate) fn screen_memory(_: &OwnedHandle, _: u64) -> Result<(), Invalid> {
+    Ok(())
 }
 
 /// # Safety
