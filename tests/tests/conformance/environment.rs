@@ -154,6 +154,9 @@ fn a_device_variable_that_matches_nothing_fails_only_programs_that_make_no_choic
 #[test]
 fn with_no_driver_the_error_says_what_to_install_and_shared_events_work() {
     run(|| {
+        if driver() == Driver::Wine {
+            return skip("under Wine a child's variables do not reach the host's Vulkan loader");
+        }
         let nothing =
             ["VK_DRIVER_FILES", "VK_ICD_FILENAMES"].map(|name| (name, "no-such-driver.json"));
         in_child("no driver", &nothing, || {

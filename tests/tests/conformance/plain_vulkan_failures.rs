@@ -75,6 +75,9 @@ fn a_hundred_thousand_dependent_submissions_may_be_outstanding() {
         // The validation layer visits every live command buffer each time a pool is destroyed,
         // which takes minutes with this many. It checks a shorter chain.
         run_chain(1000)?;
+        if driver() == Driver::Wine && validation_is_on() {
+            return skip("ran only 1,000 links: under Wine a child cannot turn validation off");
+        }
         in_child(
             "long",
             &[("VK_INSTANCE_LAYERS", &layers_without_validation())],
