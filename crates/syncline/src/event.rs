@@ -147,6 +147,7 @@ impl SharedEvent {
     /// `TimedOut`; `SignalFailed` if the work that was to signal it failed; `PeerLost` if the last
     /// process that could has died.
     #[doc(alias = "waitUntilSignaledValue")]
+    #[track_caller]
     pub fn wait(&self, value: u64, timeout: Duration) -> Result<()> {
         syncline_core::wait_all(&[(&self.0, value)], timeout)
     }
@@ -157,6 +158,7 @@ impl SharedEvent {
     /// # Errors
     /// As for [`wait`](Self::wait), as soon as one fails while none is reached. `InvalidArgument`
     /// for an empty list.
+    #[track_caller]
     pub fn wait_any(targets: &[(&Self, u64)], timeout: Duration) -> Result<usize> {
         syncline_core::wait_any(&cores(targets), timeout)
     }
@@ -165,6 +167,7 @@ impl SharedEvent {
     ///
     /// # Errors
     /// As for [`wait`](Self::wait), as soon as one fails.
+    #[track_caller]
     pub fn wait_all(targets: &[(&Self, u64)], timeout: Duration) -> Result<()> {
         syncline_core::wait_all(&cores(targets), timeout)
     }

@@ -3,6 +3,7 @@
 mod command_buffer;
 mod device;
 mod event;
+mod explain;
 mod external;
 mod pass;
 mod pipeline;
@@ -19,8 +20,8 @@ pub use ash;
 #[cfg(feature = "present")]
 pub use raw_window_handle;
 pub use syncline_core::{
-    Error, ErrorKind, Job, Listener, Notification, Reached, Result, Status, Submission,
-    set_spin_limit,
+    Checker, Error, ErrorKind, Job, Listener, Notification, Reached, Report, ReportKind, Result,
+    Site, Stall, StallCause, Status, Submission, Trace, set_spin_limit,
 };
 
 pub use command_buffer::CommandBuffer;

@@ -16,10 +16,31 @@ use crate::{PATIENCE, QUEUE_KINDS, Result, patient_queue, receive};
 /// Runs `program`. After each CPU wait, all that must have happened has, and nothing that cannot
 /// have happened has.
 pub fn execute(program: &Program, devices: &[Device]) -> Result {
+    execute_with(program, devices, |run, index| run.check(index))
+}
+
+/// Runs `program`, which may have races, and looks at nothing but what it waits for.
+pub fn execute_blindly(program: &Program, devices: &[Device]) -> Result {
+    execute_with(program, devices, |_, _| Ok(()))
+}
+
+fn execute_with(
+    program: &Program,
+    devices: &[Device],
+    after_wait: fn(&Run<'_>, usize) -> Result,
+) -> Result {
     let (notify, notified) = mpsc::channel();
     let mut run = Run::new(program, devices, notify)?;
     for (index, &action) in program.script.iter().enumerate() {
-        run.act(index, action)
+        let is_wait = matches!(action, Action::WaitEvent(..) | Action::WaitBatch(_));
+        run.act(action)
+            .and_then(|()| {
+                if is_wait {
+                    after_wait(&run, index)
+                } else {
+                    Ok(())
+                }
+            })
             .with_context(|| format!("at action {index}, {action:?}"))?;
     }
     let notifications = program
@@ -74,7 +95,7 @@ impl<'a> Run<'a> {
         })
     }
 
-    fn act(&mut self, index: usize, action: Action) -> Result {
+    fn act(&mut self, action: Action) -> Result {
         match action {
             Action::Enqueue(batch) => {
                 let mut commands = self.encode(batch)?;
@@ -104,11 +125,9 @@ impl<'a> Run<'a> {
             }
             Action::WaitEvent(event, value) => {
                 self.shared(event)?.wait(value, PATIENCE)?;
-                self.check(index)?;
             }
             Action::WaitBatch(batch) => {
                 self.committed[&batch].wait_timeout(PATIENCE)?;
-                self.check(index)?;
             }
         }
         Ok(())

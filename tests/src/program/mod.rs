@@ -4,7 +4,7 @@ mod execute;
 mod generate;
 mod model;
 
-pub use execute::execute;
+pub use execute::{execute, execute_blindly};
 pub use generate::generate;
 pub use model::{Point, State};
 

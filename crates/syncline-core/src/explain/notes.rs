@@ -65,6 +65,8 @@ pub(crate) struct Notes {
     pub(crate) accesses: ByOp<Declared>,
     /// Where each wait and signal was encoded.
     pub(crate) lines: ByOp<Line>,
+    /// The segments that signal something other than an event.
+    pub(crate) outside: ByOp<()>,
     /// Set by the commit.
     pub(crate) origin: Option<Arc<Origin>>,
     /// What the CPU knew at the commit, until the queue takes that in.
@@ -115,6 +117,17 @@ impl Commands {
             self.edit(|entry| {
                 let (op, label) = (entry.ops.len(), label.into());
                 entry.notes().passes.push(op, Pass { label, timer });
+            });
+        }
+    }
+
+    /// The segment that is [`run`](Self::run) next signals a semaphore that others wait for, so
+    /// order may pass through it unseen.
+    pub fn signals_outside(&mut self) {
+        if Tool::Checker.is_on() {
+            self.edit(|entry| {
+                let op = entry.ops.len();
+                entry.notes().outside.push(op, ());
             });
         }
     }

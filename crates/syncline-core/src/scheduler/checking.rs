@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::lanes::Step;
 use super::outbox::Chore;
-use super::queues::{Entry, EntryId, Op, QueueState};
+use super::queues::{Entry, EntryId, Op, Position, QueueState};
 use super::watch::Checked;
 use super::{QueueKey, State};
 use crate::event::Event;
@@ -26,12 +26,22 @@ impl Event {
 }
 
 impl QueueState {
-    /// Whether the hardware itself gives this queue's signals of `event` to the outside.
-    fn exposes(&self, event: &Event) -> bool {
-        let driver = self.shared.lane.driver();
-        event
-            .remote()
-            .is_some_and(|remote| remote.signals_in(driver))
+    /// If the hardware itself shows the outside that an op is done, the tick of its commit.
+    fn exposure(&self, at: Position) -> Option<Tick> {
+        let entry = self.entry(at.entry)?;
+        let is_exposed = match entry.ops.get(at.op)? {
+            Op::Signal(event, _) => event.remote()?.signals_in(self.shared.lane.driver()),
+            Op::Run(_) => entry.notes.as_ref()?.outside.of(at.op).next().is_some(),
+            Op::Wait(..) => false,
+        };
+        let committed = entry.origin().map(|origin| origin.committed);
+        is_exposed.then(|| committed.unwrap_or_default())
+    }
+
+    /// The steps that are in flights.
+    fn issued_steps(&self) -> impl Iterator<Item = Position> {
+        let next = |&at: &Position| Some(self.op(at).map_or(at.next_entry(), |_| at.next_op()));
+        std::iter::successors(Some(self.retired), next).take_while(|&at| at < self.issued)
     }
 }
 
@@ -121,15 +131,14 @@ impl State {
                 let Some(site) = entry.site(at.op) else {
                     return;
                 };
-                let committed = entry.origin().map(|origin| origin.committed);
                 self.check_signal(track, &event, value, site);
                 if event.remote().is_some() {
                     self.order.follow(CPU, track);
                 }
-                if self.queues[key].exposes(&event) {
-                    self.order.expose(track, committed.unwrap_or_default());
-                }
             }
+        }
+        if let Some(since) = self.queues[key].exposure(at) {
+            self.order.expose(track, since);
         }
     }
 
@@ -177,23 +186,9 @@ impl State {
 
     /// The earliest commit of a signal that the outside may have seen and that has yet to retire.
     fn exposed_since(&self) -> Option<Tick> {
-        let in_flight = self.queues.values().filter(|queue| queue.in_flight > 0);
-        let exposed = in_flight.filter_map(|queue| {
-            let mut starts = queue
-                .starts(queue.retired)
-                .take_while(|&at| at < queue.issued);
-            starts.find_map(|at| {
-                let entry = queue.entry(at.entry)?;
-                entry
-                    .signals(at.op)
-                    .find(|(_, event, _)| queue.exposes(event))?;
-                Some(
-                    entry
-                        .origin()
-                        .map_or(Tick::default(), |origin| origin.committed),
-                )
-            })
-        });
+        let queues = self.queues.values();
+        let exposed =
+            queues.flat_map(|queue| queue.issued_steps().filter_map(|at| queue.exposure(at)));
         exposed.min()
     }
 }

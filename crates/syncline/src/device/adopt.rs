@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString};
 use std::fmt;
 
 use ash::vk;
-use syncline_core::Result;
+use syncline_core::{Checker, Result};
 
 use super::DeviceInfo;
 
@@ -83,6 +83,7 @@ pub struct AdoptBuilder {
     physical: vk::PhysicalDevice,
     device: ash::Device,
     label: Option<String>,
+    checker: Option<Checker>,
     extensions: Vec<CString>,
     features: Vec<Feature>,
     queues: Vec<(u32, u32, Priority)>,
@@ -113,6 +114,7 @@ impl Device {
             physical,
             device: device.clone(),
             label: None,
+            checker: None,
             extensions: Vec::new(),
             features: Vec::new(),
             queues: Vec::new(),
@@ -126,6 +128,13 @@ impl AdoptBuilder {
     /// Names the device in errors. The default is the driver's name for it.
     pub fn label(mut self, label: &str) -> Self {
         self.label = Some(label.to_owned());
+        self
+    }
+
+    /// Switches the race checker on for the device, and has `checker` collect its reports, whatever
+    /// `SYNCLINE_CHECK` says.
+    pub fn checker(mut self, checker: &Checker) -> Self {
+        self.checker = Some(checker.clone());
         self
     }
 
@@ -180,6 +189,7 @@ impl AdoptBuilder {
             physical,
             device,
             label,
+            checker,
             extensions,
             features,
             queues,
@@ -250,6 +260,9 @@ impl AdoptBuilder {
             ownership: Ownership::Users,
         };
         let gpu = Gpu::new(&label, instance, physical, info, opened)?;
+        if let Some(checker) = &checker {
+            gpu.core.set_checker(checker);
+        }
         gpu.keep_until_freed(guests);
         Ok(Device::from_gpu(gpu))
     }

@@ -4,7 +4,7 @@ use std::ffi::{CStr, CString};
 use std::fmt;
 
 use ash::vk;
-use syncline_core::{Result, settings};
+use syncline_core::{Checker, Result, settings};
 
 use super::info::{self, DeviceInfo, DeviceUuid};
 use crate::vulkan::gpu::Gpu;
@@ -51,6 +51,7 @@ impl fmt::Display for Choice {
 pub struct DeviceBuilder {
     label: Option<String>,
     choice: Option<Choice>,
+    checker: Option<Checker>,
     instance_extensions: Vec<CString>,
     extras: Extras,
 }
@@ -71,6 +72,13 @@ impl DeviceBuilder {
     /// Chooses the device that has this UUID.
     pub fn uuid(mut self, uuid: DeviceUuid) -> Self {
         self.choice = Some(Choice::Uuid(uuid));
+        self
+    }
+
+    /// Switches the race checker on for the device, and has `checker` collect its reports, whatever
+    /// `SYNCLINE_CHECK` says.
+    pub fn checker(mut self, checker: &Checker) -> Self {
+        self.checker = Some(checker.clone());
         self
     }
 
@@ -123,6 +131,9 @@ impl DeviceBuilder {
             .inspect_err(|_| unsafe { instance.destroy() })?;
         let label = self.label.unwrap_or_else(|| info.name().to_owned());
         let gpu = Gpu::new(&label, instance, physical, info, opened)?;
+        if let Some(checker) = &self.checker {
+            gpu.core.set_checker(checker);
+        }
         if let Ok(live) = gpu.enter() {
             live.name(live.handle(), &label);
         }

@@ -68,12 +68,17 @@ impl Encoder {
             open_pass: None,
             failure: None,
         };
-        Self {
+        let mut encoder = Self {
             commands,
             state,
             lane: Arc::clone(lane),
             kind,
+        };
+        if encoder.commands.is_traced() {
+            // Without timestamps, the trace shows the passes on the CPU's clock.
+            let _ = encoder.time_passes();
         }
+        encoder
     }
 
     pub(crate) fn gpu(&self) -> &Arc<Gpu> {
@@ -96,6 +101,12 @@ impl Encoder {
     }
 
     pub(crate) fn measure(&mut self) -> Result<()> {
+        let timing = self.time_passes()?;
+        self.commands.set_clock(timing);
+        Ok(())
+    }
+
+    fn time_passes(&mut self) -> Result<Arc<Timing>> {
         let (bits, queue) = (
             self.lane.hardware.timestamp_bits,
             self.commands.queue().label(),
@@ -115,8 +126,7 @@ impl Encoder {
             .recording
             .timing
             .get_or_insert_with(|| Timing::new(&self.lane.gpu, bits));
-        self.commands.set_clock(Arc::clone(timing) as _);
-        Ok(())
+        Ok(Arc::clone(timing))
     }
 
     pub(crate) fn begin_pass(&mut self, label: &str) {
@@ -176,7 +186,12 @@ impl Encoder {
         let live = lane.gpu.enter_open()?;
         state.failure.clone().map_or(Ok(()), Err)?;
         let family = lane.hardware.family;
-        let raw = state.open(&live, family, commands.label())?;
+        let raw = state.open(&live, family, commands)?;
+        if commands.is_watched() {
+            for used in uses {
+                used.declare(commands);
+            }
+        }
 
         uses.iter().for_each(|used| state.take(&used.resource));
         if ordering == Ordering::Tracked
@@ -258,6 +273,9 @@ impl Encoder {
     /// Adds a segment that was not recorded here.
     pub(crate) fn push_segment(&mut self, segment: SegmentData) -> Result<()> {
         self.end_segment()?;
+        if !segment.signals.is_empty() {
+            self.commands.signals_outside();
+        }
         self.commands
             .run(self.state.recording.push_segment(segment));
         Ok(())
@@ -299,7 +317,13 @@ impl State {
     }
 
     /// Begins the segment and the pass, as far as they have not been.
-    fn open(&mut self, live: &Live<'_>, family: u32, label: &str) -> Result<vk::CommandBuffer> {
+    fn open(
+        &mut self,
+        live: &Live<'_>,
+        family: u32,
+        core: &mut Commands,
+    ) -> Result<vk::CommandBuffer> {
+        let label = core.label();
         if self.segment.commands == vk::CommandBuffer::null() {
             self.segment.commands = live.check(
                 self.recording.begin(live, family),
@@ -312,6 +336,13 @@ impl State {
         if self.open_pass.is_none() {
             // SAFETY: it is being recorded.
             let span = unsafe { self.recording.begin_span(live, commands) }?;
+            if core.is_watched() {
+                let timer = self.recording.timing.clone().zip(span);
+                core.begin_pass(
+                    self.pass_label(),
+                    timer.map(|(timing, span)| (timing as _, span.index())),
+                );
+            }
             self.open_pass = Some(OpenPass {
                 span,
                 is_labelled: live.gpu.debug.is_some(),

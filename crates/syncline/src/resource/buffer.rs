@@ -217,14 +217,21 @@ impl Buffer {
         access: Access,
         copy: impl FnOnce(Words<'_>),
     ) -> Result<()> {
-        let _live = self.0.common.gpu.enter()?;
+        let live = self.0.common.gpu.enter()?;
         let verb = if access.writes() { "write" } else { "read" };
         let mapping = self.0.mapping.ok_or_else(|| {
             error!(InvalidArgument, "the CPU cannot {verb} buffer {:?}, which is DeviceLocal; copy through a HostVisible one", self.label())
         })?;
-        self.check_bounds(&(offset..offset.saturating_add(length as u64)))?;
-        // SAFETY: `_live` and `self` keep it mapped.
+        let range = offset..offset.saturating_add(length as u64);
+        self.check_bounds(&range)?;
+        // SAFETY: `live` and `self` keep it mapped.
         copy(unsafe { mapping.words() });
+        drop(live);
+        if self.0.common.gpu.core.checker().is_some()
+            && let Some(tracked) = Resource::Buffer(self.clone()).tracked()
+        {
+            tracked.on_host(range, access.effect());
+        }
         Ok(())
     }
 

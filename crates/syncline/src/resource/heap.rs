@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ash::vk;
-use syncline_core::Result;
+use syncline_core::{Memory, Result, Tracked};
 
 use super::buffer::{self, BufferInner, EVERY_USAGE};
 use super::ranges::Ranges;
@@ -35,6 +35,8 @@ struct Inner {
     label: String,
     size: u64,
     id: MemoryId,
+    /// For the race checker.
+    memory: Memory,
     /// Its memory type, as a mask with one bit.
     memory_type: u32,
     block: Owned<Block>,
@@ -52,6 +54,10 @@ pub(crate) struct Lease {
 impl Lease {
     pub(crate) fn is_given_back(&self) -> bool {
         self.given_back.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn heap_memory(&self) -> &Memory {
+        &self.heap.0.memory
     }
 
     fn give_back(&self) {
@@ -104,6 +110,7 @@ impl Device {
             label: label.to_owned(),
             size,
             id: MemoryId::new(),
+            memory: Memory::new(),
             memory_type,
             block,
             ranges,
@@ -295,6 +302,7 @@ impl fmt::Debug for Heap {
 impl Resource {
     fn make_aliasable(&self) -> Result<()> {
         let lease = self.common().lease.as_ref();
+        self.tracked().into_iter().for_each(Tracked::make_aliasable);
         lease
             .ok_or_else(|| {
                 error!(

@@ -11,11 +11,11 @@ pub(crate) mod texture;
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use ash::vk;
-use syncline_core::Result;
+use syncline_core::{Result, Tracked};
 
 pub use self::buffer::{Buffer, Storage};
 pub use self::descriptor::{TextureDescriptor, TextureUsage};
@@ -89,6 +89,8 @@ pub(crate) struct Common {
     pub(crate) memory: MemoryId,
     pub(crate) first_use: FirstUse,
     pub(crate) custody: Custody,
+    /// For the race checker. It is dropped before `lease` lets the heap reuse the memory.
+    pub(crate) tracked: OnceLock<Tracked>,
     /// Its share of a heap, if it was made from one.
     pub(crate) lease: Option<Lease>,
     /// For a drawable's texture: whether its present has been issued.
@@ -105,6 +107,7 @@ impl Common {
             memory: MemoryId::new(),
             first_use,
             custody: Custody::Device,
+            tracked: OnceLock::new(),
             lease: None,
             presented: None,
             share: None,
@@ -151,6 +154,13 @@ impl Resource {
         match self {
             Self::Buffer(buffer) => &buffer.0.common,
             Self::Texture(texture) => &texture.0.common,
+        }
+    }
+
+    pub(crate) fn kind(&self) -> &'static str {
+        match self {
+            Self::Buffer(_) => "buffer",
+            Self::Texture(_) => "texture",
         }
     }
 
@@ -257,10 +267,6 @@ impl Resource {
 
 impl fmt::Display for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kind = match self {
-            Self::Buffer(_) => "buffer",
-            Self::Texture(_) => "texture",
-        };
-        write!(f, "{kind} {:?}", self.common().label)
+        write!(f, "{} {:?}", self.kind(), self.common().label)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ash::vk;
-use syncline_core::{GpuClock, Result};
+use syncline_core::{GpuClock, PassTimer, Result};
 
 use super::gpu::{Gpu, Live, Owned};
 use crate::lock;
@@ -19,9 +19,15 @@ const QUERIES_PER_POOL: u32 = 32;
 pub(crate) struct Span {
     pool: vk::QueryPool,
     start: u32,
+    index: u32,
 }
 
 impl Span {
+    /// Its place among its command buffer's spans.
+    pub(crate) fn index(self) -> usize {
+        self.index as usize
+    }
+
     /// # Safety
     /// `commands` is the command buffer in which the span began, and is still being recorded.
     pub(crate) unsafe fn end(self, live: &Live<'_>, commands: vk::CommandBuffer) {
@@ -109,6 +115,15 @@ impl GpuClock for Timing {
     }
 }
 
+impl PassTimer for Timing {
+    fn pass(&self, index: usize) -> Option<Range<Duration>> {
+        match &*lock(&self.state) {
+            Times::OnDevice(spans) => self.read(*spans.get(index)?),
+            Times::Read(times) => times.get(index).cloned(),
+        }
+    }
+}
+
 impl fmt::Debug for Timing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Timing")
@@ -152,6 +167,7 @@ impl Queries {
         let span = Span {
             pool: self.pools[index].get(),
             start,
+            index: self.used / 2,
         };
         self.used += 2;
         // SAFETY: nothing pending uses these two queries, and the caller's promise.
