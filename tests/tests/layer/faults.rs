@@ -2,13 +2,15 @@
 
 use std::sync::mpsc;
 
+use anyhow::ensure;
 use syncline::{
-    Buffer, ErrorKind, Listener, Queue, QueueKind, SharedEvent, Status, Storage, Submission,
+    Buffer, ErrorKind, ImportOptions, Listener, Queue, QueueKind, SharedEvent, SharedEventHandle,
+    Status, Storage, Submission,
 };
 use syncline_test_layer::{Fault, Loss};
 use syncline_tests::*;
 
-use crate::{hardware, on_layer, on_layer_alone, probed_device, root_kind};
+use crate::{LAYER_ALONE, hardware, on_layer, on_layer_alone, probed_device, root_kind};
 
 #[track_caller]
 fn for_each_loss(body: fn(Loss) -> Result) {
@@ -173,6 +175,73 @@ fn other_devices_and_the_cpu_go_on_after_a_loss() {
         step(&ours, &event, 3, &word)?.wait()?;
         assert_eq!((event.value(), read_words(&word)?), (3, vec![3]));
         Ok(())
+    });
+}
+
+#[test]
+fn a_wait_in_the_driver_of_another_device_fails_when_its_producer_is_lost() {
+    for_each_loss(|loss| {
+        let ((doomed_probe, doomed), (probe, survivor)) = (probed_device()?, probed_device()?);
+        let theirs = patient_queue(&doomed, "doomed", QueueKind::Graphics)?;
+        let ours = patient_queue(&survivor, "survivor", QueueKind::Graphics)?;
+        let (event, word) = (
+            SharedEvent::new("event"),
+            buffer_with(&survivor, "word", &[0])?,
+        );
+
+        let _gate = doomed_probe.pause_all();
+        step(&theirs, &event, 1, &buffer_with(&doomed, "word", &[0])?)?;
+        let dependent = step(&ours, &event, 2, &word)?;
+        dependent.wait_scheduled()?;
+        assert_eq!(probe.queue(hardware(&ours)).waits, 1);
+        doomed_probe.lose_device(loss);
+        expect_lost_signal(dependent.wait_timeout(PATIENCE), ErrorKind::DeviceLost)?;
+        assert_eq!(event.value(), 0);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_wait_in_the_driver_of_another_process_fails_when_its_producer_is_lost() {
+    /// Once its wait is in the driver, it says so through `waiting`.
+    fn consume(tokens: &str) -> Result {
+        let handles = tokens.lines().map(SharedEventHandle::from_token);
+        let handles = handles.collect::<syncline::Result<Vec<_>>>()?;
+        let event = SharedEvent::import_with(&handles[0], ImportOptions::new().native(true))?;
+        let (waiting, (probe, device)) = (SharedEvent::import(&handles[1])?, probed_device()?);
+        let queue = patient_queue(&device, "consumer", QueueKind::Graphics)?;
+        let dependent = step(&queue, &event, 2, &buffer_with(&device, "word", &[0])?)?;
+        dependent.wait_scheduled()?;
+        assert_eq!(probe.queue(hardware(&queue)).waits, 1);
+        waiting.signal(1);
+        expect_lost_signal(dependent.wait_timeout(PATIENCE), ErrorKind::DeviceLost)?;
+        assert_eq!(event.value(), 0);
+        Ok(())
+    }
+    on_layer(|| {
+        if let Some(tokens) = child_case().filter(|case| case.contains('\n')) {
+            return consume(&tokens);
+        }
+        in_child("producer", &[LAYER_ALONE], || {
+            for loss in [Loss::Reported, Loss::Silent] {
+                let (probe, device) = probed_device()?;
+                let queue = patient_queue(&device, "producer", QueueKind::Graphics)?;
+                let (event, waiting) = (SharedEvent::new("event"), SharedEvent::new("waiting"));
+                let tokens = [
+                    event.export_native(&queue)?.to_token()?,
+                    waiting.export()?.to_token()?,
+                ];
+                let _gate = probe.pause_all();
+                step(&queue, &event, 1, &buffer_with(&device, "word", &[0])?)?.wait_scheduled()?;
+                let mut consumer = child_command(&tokens.join("\n"))?.spawn()?;
+                let is_waiting = waiting.wait(1, PATIENCE);
+                probe.lose_device(loss);
+                ensure!(consumer.wait()?.success(), "the consumer failed");
+                is_waiting?;
+                assert_eq!(event.value(), 0);
+            }
+            Ok(())
+        })
     });
 }
 

@@ -1,10 +1,7 @@
-//! Fails each driver call of a mixed workload in turn, on a new device each time.
+//! A chain of stages over all three families, each watched in every way there is.
 //!
-//! The workload is a chain of stages over all three families. Each stage waits for the one before,
-//! takes its word, appends a digit or just copies it, and signals. The layer itself aborts on
-//! anything that is freed early.
+//! A stage waits for the one before, takes its word, appends a digit or just copies it, and signals.
 
-use std::collections::BTreeSet;
 use std::sync::mpsc::{self, Receiver};
 
 use anyhow::{Context, ensure};
@@ -13,10 +10,11 @@ use syncline::{
     Reached, SharedEvent, Storage, Submission,
 };
 use syncline_shaders::APPEND_DIGIT;
-use syncline_test_layer::{Fault, Loss, Probe};
+use syncline_test_layer::Probe;
 use syncline_tests::*;
 
-use crate::{append_digit, next_probe, on_layer, on_layer_alone, root_kind};
+use super::Expected;
+use crate::{append_digit, root_kind};
 
 /// Each stage's queue in [`QUEUE_KINDS`], and the word that it makes.
 const STAGES: [(usize, u32); 5] = [(2, 1), (1, 12), (0, 12), (2, 12), (2, 12)];
@@ -25,27 +23,16 @@ const STAGES: [(usize, u32); 5] = [(2, 1), (1, 12), (0, 12), (2, 12), (2, 12)];
 /// their signals are, so they are held, and then released as one batch.
 const COMMIT_ORDER: [usize; 5] = [3, 4, 0, 1, 2];
 
-/// What the fault may make a call return.
-#[derive(Clone, Copy)]
-struct Expected(ErrorKind);
-
-impl Expected {
-    fn is(self, error: &anyhow::Error) -> bool {
-        error
-            .downcast_ref::<Error>()
-            .is_some_and(|error| error.kind() == self.0)
-    }
-
-    /// A call that ran out of memory must work the second time.
-    fn retry<T>(self, mut call: impl FnMut() -> Result<T>) -> Result<T> {
-        match call() {
-            Err(error) if self.0 == ErrorKind::OutOfMemory && self.is(&error) => {
-                call().map_err(|again| anyhow::anyhow!("after {error:?} came {again:?}"))
-            }
-            other => other,
-        }
-    }
-}
+/// Calls that a sweep of this workload must strike.
+pub(super) const CALLS: &[&str] = &[
+    "vkAllocateDescriptorSets",
+    "vkAllocateMemory",
+    "vkCreateComputePipelines",
+    "vkCreateDevice",
+    "vkCreateQueryPool",
+    "vkEndCommandBuffer",
+    "vkQueueSubmit",
+];
 
 /// What a stage makes, and the signal that says so.
 struct Output {
@@ -62,7 +49,7 @@ struct Watched {
     notified: Receiver<syncline::Result<u64>>,
 }
 
-struct Workload<'a> {
+struct Chain<'a> {
     expected: Expected,
     probe: &'a Probe,
     device: &'a Device,
@@ -70,29 +57,25 @@ struct Workload<'a> {
     committed: Vec<Watched>,
 }
 
-impl<'a> Workload<'a> {
-    /// Runs and checks the workload, and says how many of its stages completed.
-    fn run(expected: Expected, probe: &'a Probe, device: &'a Device) -> Result<usize> {
-        let (outputs, committed) = (Vec::new(), Vec::new());
-        let mut workload = Self {
-            expected,
-            probe,
-            device,
-            outputs,
-            committed,
-        };
-        match workload.commit_all() {
-            Err(error) if expected.0 == ErrorKind::DeviceLost && expected.is(&error) => {}
-            other => other?,
-        }
-        let mut completed = 0;
-        for watched in std::mem::take(&mut workload.committed) {
-            let stage = watched.stage;
-            completed += usize::from(workload.check(watched).context(format!("stage {stage}"))?);
-        }
-        Ok(completed)
+pub(super) fn run(expected: Expected, probe: &Probe, device: &Device) -> Result<bool> {
+    let (outputs, committed) = (Vec::new(), Vec::new());
+    let mut chain = Chain {
+        expected,
+        probe,
+        device,
+        outputs,
+        committed,
+    };
+    expected.unless_lost(chain.commit_all())?;
+    let mut completed = 0;
+    for watched in std::mem::take(&mut chain.committed) {
+        let stage = watched.stage;
+        completed += usize::from(chain.check(watched).context(format!("stage {stage}"))?);
     }
+    Ok(completed == STAGES.len())
+}
 
+impl Chain<'_> {
     fn commit_all(&mut self) -> Result {
         let (expected, device) = (self.expected, self.device);
         let queue = |kind| expected.retry(|| patient_queue(device, "queue", kind));
@@ -232,89 +215,4 @@ impl<'a> Workload<'a> {
         }
         Ok(failure.is_none())
     }
-}
-
-/// One life of a device, with `fault` at its `nth` call.
-fn life(probe: &Probe, nth: u64, fault: Fault) -> Result {
-    let is_loss = matches!(fault, Fault::DeviceLost(_));
-    let expected = Expected(if is_loss {
-        ErrorKind::DeviceLost
-    } else {
-        ErrorKind::OutOfMemory
-    });
-    probe.fail_at(nth, fault);
-    let device = match open_device() {
-        Err(error) if expected.is(&error) => return Ok(()),
-        other => other?,
-    };
-    let completed = Workload::run(expected, probe, &device)?;
-    if probe.fired().is_none() {
-        ensure!(completed == STAGES.len(), "a stage failed with no fault");
-    } else if !is_loss {
-        let completed = Workload::run(expected, probe, &device).context("afterwards")?;
-        ensure!(completed == STAGES.len(), "the device did not recover");
-    }
-    device.shutdown();
-    Ok(())
-}
-
-fn sweep(fault: Fault, spared: &[&str]) -> Result {
-    let mut struck = BTreeSet::new();
-    for nth in 1.. {
-        let probe = next_probe()?;
-        spared.iter().for_each(|command| probe.spare(command));
-        let outcome = life(&probe, nth, fault);
-        let (fired, live) = (probe.fired(), probe.live_objects());
-        outcome.with_context(|| format!("{fault:?} at call {nth}, {fired:?}"))?;
-        ensure!(
-            live.is_empty(),
-            "{fault:?} at call {nth}, {fired:?}, left {live:?}"
-        );
-        let Some(command) = fired else {
-            println!("{fault:?} struck {} calls, of {struck:?}", nth - 1);
-            break;
-        };
-        struck.insert(command);
-    }
-    let required = [
-        "vkAllocateDescriptorSets",
-        "vkAllocateMemory",
-        "vkCreateComputePipelines",
-        "vkCreateDevice",
-        "vkCreateQueryPool",
-        "vkEndCommandBuffer",
-        "vkQueueSubmit",
-    ];
-    ensure!(
-        required
-            .iter()
-            .all(|&it| struck.contains(it) || spared.contains(&it)),
-        "only {struck:?} were struck"
-    );
-    Ok(())
-}
-
-#[test]
-fn any_call_may_run_out_of_host_memory() {
-    on_layer_alone(|| sweep(Fault::OutOfHostMemory, &[]));
-}
-
-#[test]
-fn any_call_may_run_out_of_device_memory() {
-    on_layer_alone(|| sweep(Fault::OutOfDeviceMemory, &[]));
-}
-
-#[test]
-fn the_device_may_be_lost_at_any_call() {
-    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Reported), &[]));
-}
-
-#[test]
-fn the_device_may_be_lost_at_any_call_while_its_waits_report_success() {
-    on_layer_alone(|| sweep(Fault::DeviceLost(Loss::Silent), &[]));
-}
-
-#[test]
-fn recovering_from_a_failed_creation_or_recording_passes_validation() {
-    on_layer(|| sweep(Fault::OutOfHostMemory, &["vkQueueSubmit"]));
 }
