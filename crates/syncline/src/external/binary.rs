@@ -5,7 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use ash::vk;
-use syncline_core::{Fence, Result};
+use syncline_core::{Error, ErrorKind, Fence, Result, error_from};
 
 use super::semaphore::{self, Direction, SemaphoreKind};
 use super::{SemaphoreHandleType, os};
@@ -60,7 +60,8 @@ enum Stage {
     SignalSubmitted,
     /// Exporting a sync fd takes the signal, so there is no second export.
     SignalExported(Option<OsHandle>),
-    SignalLost,
+    SignalFailed(Error),
+    SignalDropped,
 }
 
 impl Device {
@@ -259,7 +260,14 @@ impl BinarySemaphore {
                 "timed out after {timeout:?} waiting for the signal of semaphore {label:?} to be \
                  submitted: its command buffer is uncommitted or held"
             )),
-            Stage::SignalLost => Err(error!(
+            Stage::SignalFailed(ref cause) => Err(error_from(
+                ErrorKind::SignalFailed,
+                format!(
+                    "the command buffer that was to signal semaphore {label:?} failed: {cause}"
+                ),
+                cause.clone(),
+            )),
+            Stage::SignalDropped => Err(error!(
                 SignalFailed,
                 "the command buffer that was to signal semaphore {label:?} failed or was dropped"
             )),
@@ -284,7 +292,7 @@ impl BinarySemaphore {
         })
     }
 
-    fn not_created_as(&self, wanted: SemaphoreHandleType) -> syncline_core::Error {
+    fn not_created_as(&self, wanted: SemaphoreHandleType) -> Error {
         let label = self.label();
         error!(
             Unsupported,
@@ -310,11 +318,15 @@ impl SubmitHook for Reporter {
     fn submitted(&mut self, _: &Live<'_>, _: vk::Queue) {
         self.report(Stage::SignalSubmitted);
     }
+
+    fn failed(&mut self, cause: &Error) {
+        self.report(Stage::SignalFailed(cause.clone()));
+    }
 }
 
 impl Drop for Reporter {
     fn drop(&mut self) {
-        self.report(Stage::SignalLost);
+        self.report(Stage::SignalDropped);
     }
 }
 

@@ -20,6 +20,9 @@ pub(crate) type Semaphore = Owned<vk::Semaphore>;
 pub(crate) trait SubmitHook: Send {
     /// The driver has accepted the segment. A hook that is dropped before this was never submitted.
     fn submitted(&mut self, live: &Live<'_>, queue: vk::Queue);
+
+    /// The command buffer has failed, whether or not the segment was submitted.
+    fn failed(&mut self, _cause: &Error) {}
 }
 
 #[derive(Default)]
@@ -183,7 +186,12 @@ impl Work for Recording {
             (Some(timing), Some(_)) => timing.abandon(),
             (None, _) => {}
         }
-        if failure.is_none() {
+        if let Some(failure) = failure {
+            self.segments
+                .iter_mut()
+                .flat_map(|segment| &mut segment.hook)
+                .for_each(|hook| hook.failed(failure));
+        } else {
             self.segments
                 .iter()
                 .flat_map(|segment| &segment.first_uses)
