@@ -50,29 +50,7 @@ pub use vulkan::features::Feature;
 #[doc(hidden)]
 pub mod __private {
     pub use crate::event::sealed::Sealed;
+    pub use crate::vulkan::partner;
 }
 
-/// An error of `kind`, with a formatted message.
-macro_rules! error {
-    ($kind:ident, $($message:tt)+) => {
-        syncline_core::error(syncline_core::ErrorKind::$kind, format!($($message)+))
-    };
-}
-pub(crate) use error;
-
-/// Returns an error of `kind` unless the condition holds.
-macro_rules! ensure {
-    ($condition:expr, $kind:ident, $($message:tt)+) => {
-        if !$condition {
-            return Err($crate::error!($kind, $($message)+));
-        }
-    };
-}
-pub(crate) use ensure;
-
-/// Locks a mutex. No user code runs under ours, so poison would only hide a panic of our own.
-pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
-}
+pub(crate) use syncline_core::{ensure, error, lock};

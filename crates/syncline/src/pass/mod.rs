@@ -12,7 +12,7 @@ use std::fmt;
 
 pub use self::blit::BlitPass;
 pub use self::compute::ComputePass;
-pub(crate) use self::encoder::{Encoder, Recorder};
+pub(crate) use self::encoder::Encoder;
 pub use self::raw::RawPass;
 pub use self::render::{Attachment, RenderPass};
 

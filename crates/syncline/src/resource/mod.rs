@@ -60,9 +60,11 @@ pub(crate) enum Custody {
 }
 
 /// One end of a segment.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Edge {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edge {
+    /// Its start.
     Enter,
+    /// Its end.
     Leave,
 }
 

@@ -39,7 +39,7 @@ pub(crate) struct TextureInner {
 #[derive(Clone)]
 pub(crate) struct Image {
     raw: vk::Image,
-    usage: vk::ImageUsageFlags,
+    pub(crate) usage: vk::ImageUsageFlags,
     /// Its layout between segments.
     rest: vk::ImageLayout,
     /// One for each mip level, and then one for them all if there are several.

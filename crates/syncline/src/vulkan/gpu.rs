@@ -7,17 +7,18 @@ use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
 use std::fmt::Display;
 use std::ops::Deref;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use ash::prelude::VkResult;
 use ash::{ext, khr, vk};
 use gpu_allocator::vulkan::Allocator;
-use syncline_core::Result;
+use syncline_core::{Error, Result};
 
 use super::features::Feature;
 use super::gate::{Gate, Inside};
 use super::instance::{Instance, LOADING};
 use super::open::{HardwareQueue, Opened, Ownership};
+use super::partner::Partner;
 use super::{exit, failure, with_c_label};
 use crate::{DeviceInfo, Sampler, ensure, error, lock};
 
@@ -43,11 +44,26 @@ pub(crate) struct Gpu {
     pub(super) allocator: Mutex<Option<Allocator>>,
     /// Held by a submit that is some resource's first use.
     pub(super) first_use: Mutex<()>,
+    /// The queue of whoever shares the `VkDevice` as a partner.
+    pub(super) partner: OnceLock<Weak<dyn Partner>>,
+    /// Let go of by the shutdown.
+    estate: Mutex<Option<Arc<Estate>>>,
     raw: ash::Device,
     extensions: Vec<CString>,
     ownership: Ownership,
     gate: Gate,
     objects: Mutex<Objects>,
+}
+
+/// Destroys a device's objects when dropped. That is at its shutdown, unless a partner has some.
+pub(super) struct Estate(Arc<Gpu>);
+
+impl Drop for Estate {
+    fn drop(&mut self) {
+        if !exit::has_begun() {
+            self.0.destroy_all();
+        }
+    }
 }
 
 /// How to destroy each object, in the order made.
@@ -124,6 +140,8 @@ impl Gpu {
             instance,
             allocator: Mutex::new(None),
             first_use: Mutex::new(()),
+            partner: OnceLock::new(),
+            estate: Mutex::new(None),
             raw,
             extensions,
             ownership,
@@ -131,6 +149,7 @@ impl Gpu {
             objects: Mutex::default(),
         };
         let gpu = slot.get_or_init(|| Arc::new(gpu));
+        *lock(&gpu.estate) = Some(Arc::new(Estate(Arc::clone(gpu))));
         exit::add(&gpu.core);
         Ok(Arc::clone(gpu))
     }
@@ -156,11 +175,7 @@ impl Gpu {
                 gpu: self,
                 _inside: Some(inside),
             }),
-            None => Err(error!(
-                Cancelled,
-                "device {:?} was shut down",
-                self.core.label()
-            )),
+            None => Err(self.shut_down()),
         }
     }
 
@@ -194,13 +209,22 @@ impl Gpu {
     /// The end of a shutdown. The scheduler has seen all submitted work finish.
     fn free(self: &Arc<Self>) {
         self.gate.close();
-        if !exit::has_begun() {
-            self.destroy_all();
-        }
+        let estate = lock(&self.estate).take();
+        drop(estate);
         exit::remove(&self.core);
     }
 
-    /// Only for [`free`](Self::free), once the gate is closed.
+    /// Keeps the device's objects from being destroyed, though not from becoming unusable by us.
+    pub(super) fn estate(&self) -> Result<Arc<Estate>> {
+        let estate = lock(&self.estate).clone();
+        estate.ok_or_else(|| self.shut_down())
+    }
+
+    fn shut_down(&self) -> Error {
+        error!(Cancelled, "device {:?} was shut down", self.core.label())
+    }
+
+    /// Only for an [`Estate`], whose last holder comes after the gate is closed.
     fn destroy_all(self: &Arc<Self>) {
         let live = Live {
             gpu: self,

@@ -11,6 +11,7 @@ use syncline_core::{Driver, Error, Fence, Part, Result, Ticket};
 use super::failure;
 use super::gpu::{Gpu, Live};
 use super::open::HardwareQueue;
+use super::partner::PartnerLane;
 use super::recording::{Recording, Semaphore};
 use super::submit::Submit;
 use crate::lock;
@@ -52,7 +53,20 @@ fn wait_idle(live: &Live<'_>, queue: vk::Queue, borrowed: &Mutex<()>) -> bool {
 
 /// The device on which a driver can wait for semaphores, if it is a Vulkan one.
 pub(crate) fn gpu_of(driver: &dyn Driver) -> Option<&Arc<Gpu>> {
-    VulkanLane::of(driver).map(|lane| &lane.gpu)
+    let ours = VulkanLane::of(driver).map(|lane| &lane.gpu);
+    ours.or_else(|| PartnerLane::of(driver).map(PartnerLane::gpu))
+}
+
+/// What a queue of `gpu` can wait on to come after `ticket` of another queue of it.
+pub(super) fn fence_within(gpu: &Arc<Gpu>, other: &dyn Driver, ticket: Ticket) -> Option<Fence> {
+    gpu_of(other).filter(|theirs| Arc::ptr_eq(theirs, gpu))?;
+    let Some(other) = VulkanLane::of(other) else {
+        return PartnerLane::of(other)?.fence(ticket);
+    };
+    Some(Fence {
+        semaphore: Arc::clone(&other.timeline) as _,
+        value: ticket.0,
+    })
 }
 
 impl VulkanLane {
@@ -172,13 +186,7 @@ impl Driver for VulkanLane {
     }
 
     fn fence_on(&self, other: &dyn Driver, ticket: Ticket) -> Option<Fence> {
-        let other = Self::of(other)?;
-        if !Arc::ptr_eq(&other.gpu, &self.gpu) {
-            return self.fence_on_device(other, ticket);
-        }
-        Some(Fence {
-            semaphore: Arc::clone(&other.timeline) as _,
-            value: ticket.0,
-        })
+        fence_within(&self.gpu, other, ticket)
+            .or_else(|| self.fence_on_device(Self::of(other)?, ticket))
     }
 }

@@ -11,6 +11,7 @@ pub(crate) mod instance;
 pub(crate) mod lane;
 pub(crate) mod memory;
 pub(crate) mod open;
+pub mod partner;
 pub(crate) mod recording;
 mod submit;
 pub(crate) mod timing;

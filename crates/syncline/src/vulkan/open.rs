@@ -75,6 +75,11 @@ pub(crate) fn kind_of(family: &vk::QueueFamilyProperties) -> Option<QueueKind> {
     }
 }
 
+/// What Vulkan is told of a queue's priority.
+pub fn weight(priority: Priority) -> f32 {
+    if priority == Priority::High { 1.0 } else { 0.5 }
+}
+
 /// The first family of each kind, where the last of several queues has high priority.
 pub(crate) fn plan_queues(families: &[vk::QueueFamilyProperties]) -> Vec<HardwareQueue> {
     let mut queues = Vec::<HardwareQueue>::new();
@@ -145,13 +150,7 @@ pub(crate) fn open(
 
     let queues = plan_queues(&families);
     let by_family = || queues.chunk_by(|a, b| a.family == b.family);
-    let weight = |queue: &HardwareQueue| {
-        if queue.priority == Priority::High {
-            1.0
-        } else {
-            0.5
-        }
-    };
+    let weight = |queue: &HardwareQueue| weight(queue.priority);
     let weights: Vec<Vec<f32>> = by_family()
         .map(|family| family.iter().map(weight).collect())
         .collect();

@@ -135,7 +135,7 @@ impl Device {
         let buffer = assemble(&live, raw, block, SharedBufferHandle { share, size })?;
         drop(live);
         if storage == Storage::DeviceLocal {
-            prepare_now(self, &Resource::Buffer(buffer.clone()), |_, _| Ok(()))?;
+            prepare_now(self, &Resource::Buffer(buffer.clone()), |_| Ok(()))?;
         }
         Ok(buffer)
     }

@@ -18,14 +18,14 @@ use syncline_ipc::{Handle, Id, Invalid};
 pub use self::buffer::SharedBufferHandle;
 use self::payload::{Payload, Shape, Source};
 pub use self::texture::SharedTextureHandle;
-use crate::pass::Recorder;
 use crate::resource::{Common, Custody, Edge, Resource};
 use crate::share::ipc_error;
 use crate::vulkan::barrier::{Audience, MemoryId, Transitions};
 use crate::vulkan::first_use::FirstUse;
 use crate::vulkan::gpu::{Live, Owned};
 use crate::vulkan::memory::Block;
-use crate::{Device, DeviceUuid, OsHandle, QueueKind, error};
+use crate::vulkan::partner::{Errand, run_now};
+use crate::{Device, DeviceUuid, OsHandle, error};
 
 /// What every holder of a shared resource keeps.
 #[derive(Clone)]
@@ -207,28 +207,22 @@ fn memory_types(live: &Live<'_>, allowed: u32, size: u64) -> impl Iterator<Item 
 fn prepare_now(
     device: &Device,
     resource: &Resource,
-    clear: impl FnOnce(&Recorder<'_>, QueueKind) -> Result<()>,
+    clear: impl Fn(&Errand<'_>) -> Result<()>,
 ) -> Result<()> {
-    let submit = || {
-        let queue = device.create_queue("Syncline: new shared memory")?;
-        let mut commands = queue.command_buffer(&resource.common().label)?;
-        commands.encoder.record(&[], |to| {
-            resource.keep_in(to.recording);
-            let (mut prepared, mut released) = (Transitions::default(), Transitions::default());
-            resource.add_transition(queue.lane.hardware.family, Edge::Leave, &mut released);
-            // SAFETY: it is being recorded, outside any render pass, and keeps the resource alive.
-            unsafe {
-                resource.prepare(to.live, to.commands, &mut prepared);
-                prepared.record(to.live, to.commands, Audience::Device);
-            }
-            clear(&to, queue.kind())?;
-            // SAFETY: as above.
-            unsafe { released.record(to.live, to.commands, Audience::Device) };
-            Ok(())
-        })?;
-        commands.commit().wait()
-    };
-    submit().map_err(|cause| {
+    let ran = run_now(device, resource, |to| {
+        let (mut prepared, mut released) = (Transitions::default(), Transitions::default());
+        resource.add_transition(to.family, Edge::Leave, &mut released);
+        // SAFETY: it is being recorded, outside any render pass, and the resource outlives it.
+        unsafe {
+            resource.prepare(to.live, to.commands, &mut prepared);
+            prepared.record(to.live, to.commands, Audience::Device);
+        }
+        clear(to)?;
+        // SAFETY: as above.
+        unsafe { released.record(to.live, to.commands, Audience::Device) };
+        Ok(())
+    });
+    ran.map_err(|cause| {
         error_from(
             cause.kind(),
             format!("cannot prepare shared {resource}: {cause}"),

@@ -11,12 +11,12 @@ use super::payload::{Origin, Reader, Shape, Source};
 use super::{ExternalMemory, Share, invalid, opaque, prepare_now, refused};
 use crate::external::os;
 use crate::external::semaphore::Direction;
-use crate::pass::Recorder;
 use crate::resource::Resource;
 use crate::resource::texture::{LAYOUT, create_unbound};
 use crate::share::handle_transports;
 use crate::vulkan::gpu::{Live, Owned};
 use crate::vulkan::memory::Block;
+use crate::vulkan::partner::Errand;
 use crate::{Device, Format, QueueKind, Storage, Texture, TextureDescriptor, TextureUsage, ensure};
 
 /// What the same device and driver need, in any process, to [import](Device::import_texture) a
@@ -149,8 +149,8 @@ impl Device {
         let (block, share) = memory.share(label, descriptor)?;
         let texture = assemble(&live, raw, block, share, descriptor)?;
         drop(live);
-        prepare_now(self, &Resource::Texture(texture.clone()), |to, kind| {
-            clear(&texture, to, kind)
+        prepare_now(self, &Resource::Texture(texture.clone()), |to| {
+            clear(&texture, to)
         })?;
         Ok(texture)
     }
@@ -258,7 +258,7 @@ fn assemble(
 }
 
 /// So that another process cannot read what the memory held before.
-fn clear(texture: &Texture, to: &Recorder<'_>, queue: QueueKind) -> Result<()> {
+fn clear(texture: &Texture, to: &Errand<'_>) -> Result<()> {
     let (format, raw) = (texture.format(), texture.raw());
     let needed = if format.is_depth() {
         QueueKind::Graphics
@@ -266,7 +266,7 @@ fn clear(texture: &Texture, to: &Recorder<'_>, queue: QueueKind) -> Result<()> {
         QueueKind::Compute
     };
     ensure!(
-        queue.can_run(needed),
+        to.kind.can_run(needed),
         Unsupported,
         "clearing it needs a {needed:?} queue"
     );
