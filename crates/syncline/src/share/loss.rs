@@ -54,7 +54,14 @@ pub(super) fn decode(code: u32) -> Error {
         .filter(|&code| code != 0);
     let kinds = codes.map(|code| *KINDS.get(usize::from(code) - 1).unwrap_or(&UNKNOWN));
     let chain = kinds.fold(None, |source, kind| Some(link(kind, source)));
-    chain.unwrap_or_else(|| link(UNKNOWN, None))
+    match chain {
+        None => link(UNKNOWN, None),
+        // Left bare, it would pass for the death of this event's own signaller.
+        Some(cause) if cause.kind() == ErrorKind::PeerLost => {
+            error_from(ErrorKind::SignalFailed, cause.to_string(), cause)
+        }
+        Some(cause) => cause,
+    }
 }
 
 #[cfg(test)]
