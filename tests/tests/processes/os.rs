@@ -1,0 +1,88 @@
+//! What the tests need from each system.
+
+pub(crate) use imp::*;
+
+#[cfg(target_os = "linux")]
+mod imp {
+    use std::os::linux::net::SocketAddrExt;
+    use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+    use std::time::Duration;
+
+    use rustix::event::{PollFd, PollFlags, poll};
+    use syncline::{OsSignal, SharedEventHandle};
+    use syncline_tests::Result;
+
+    use crate::peer::Peer;
+
+    /// Passes a handle without a token: here over a socket.
+    pub(crate) fn give(peer: &mut Peer, name: &str, handle: &SharedEventHandle) -> Result {
+        let address = format!("syncline-test-{}", peer.child.id());
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&address)?)?;
+        peer.tell(&format!("adopt {name} {address}"))?;
+        handle.send(listener.accept()?.0)?;
+        peer.reply().map(drop)
+    }
+
+    pub(crate) fn take(carrier: &[&str]) -> Result<SharedEventHandle> {
+        let socket = UnixStream::connect_addr(&SocketAddr::from_abstract_name(carrier[0])?)?;
+        Ok(SharedEventHandle::receive(socket)?)
+    }
+
+    pub(crate) fn is_set_within(signal: &OsSignal, limit: Duration) -> Result<bool> {
+        Ok(poll(
+            &mut [PollFd::new(signal, PollFlags::IN)],
+            Some(&limit.try_into()?),
+        )? == 1)
+    }
+
+    pub(crate) fn open_objects() -> Result<usize> {
+        Ok(std::fs::read_dir("/proc/self/fd")?.count())
+    }
+}
+
+#[cfg(windows)]
+mod imp {
+    use std::os::windows::io::{AsHandle, AsRawHandle};
+    use std::time::Duration;
+
+    use syncline::{OsSignal, SharedEventHandle};
+    use syncline_tests::Result;
+    use windows_sys::Win32::Foundation::{GetHandleInformation, WAIT_OBJECT_0};
+    use windows_sys::Win32::System::Threading::WaitForSingleObject;
+
+    use crate::peer::Peer;
+
+    /// Passes a handle without a token: here by duplicating it.
+    pub(crate) fn give(peer: &mut Peer, name: &str, handle: &SharedEventHandle) -> Result {
+        let bytes = handle.duplicate_into(&peer.child)?;
+        let line = bytes.iter().fold(format!("adopt {name}"), |line, byte| {
+            format!("{line} {byte}")
+        });
+        peer.ask(&line).map(drop)
+    }
+
+    pub(crate) fn take(carrier: &[&str]) -> Result<SharedEventHandle> {
+        let bytes = carrier
+            .iter()
+            .map(|byte| Ok(byte.parse()?))
+            .collect::<Result<Vec<u8>>>()?;
+        // SAFETY: the parent made the bytes for this process, and sends them once.
+        Ok(unsafe { SharedEventHandle::from_duplicated(&bytes) }?)
+    }
+
+    pub(crate) fn is_set_within(signal: &OsSignal, limit: Duration) -> Result<bool> {
+        let (handle, millis) = (
+            signal.as_handle().as_raw_handle(),
+            limit.as_millis().try_into()?,
+        );
+        // SAFETY: the handle is open.
+        Ok(unsafe { WaitForSingleObject(handle, millis) } == WAIT_OBJECT_0)
+    }
+
+    /// Tries each value, because Wine's `GetProcessHandleCount` always says 0.
+    pub(crate) fn open_objects() -> Result<usize> {
+        // SAFETY: the flags are writable. A bad handle only makes the call fail.
+        let is_open = |value: &usize| unsafe { GetHandleInformation(*value as _, &mut 0) != 0 };
+        Ok((4..16384).step_by(4).filter(is_open).count())
+    }
+}
