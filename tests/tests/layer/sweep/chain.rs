@@ -136,7 +136,7 @@ impl Chain<'_> {
             Err(error) if error.kind() == ErrorKind::OutOfMemory => true,
             other => other.map(|()| false)?,
         };
-        if !doomed && stage % 2 == 0 {
+        if !doomed && stage.is_multiple_of(2) {
             expected.retry(|| fill(&mut commands, &scratch, 0))?;
         }
 
