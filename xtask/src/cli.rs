@@ -10,6 +10,7 @@ Usage: cargo xtask TASK [OPTIONS]
 Tasks:
   demo                   Run the examples
   test [-- ARGS]         Run the tests under the validation layer; ARGS go to each test binary
+  bench [WORKLOAD...]    Measure Syncline beside ash, vulkano and wgpu
   run -- COMMAND [ARGS]  Run a command in the tests' environment
 
 Options:
@@ -17,12 +18,15 @@ Options:
   --target windows       Build for Windows and run under Wine (test, run)
   -p, --package NAME     Test this package alone; may be repeated (test)
   --no-run               Build the tests and stop (test)
+  --json FILE            Save the figures (bench)
+  --quick                Take a sixth of the samples (bench)
 ";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Task {
     Demo,
     Test,
+    Bench,
     Run,
     Help,
 }
@@ -93,7 +97,7 @@ pub(crate) struct Options {
     pub(crate) target: Target,
     pub(crate) packages: Vec<String>,
     pub(crate) no_run: bool,
-    /// Everything after `--`.
+    /// What the task passes on: everything after `--`, or the benchmarks' own arguments.
     pub(crate) rest: Vec<OsString>,
 }
 
@@ -116,6 +120,7 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
     let task = match name.as_str() {
         "demo" => Task::Demo,
         "test" => Task::Test,
+        "bench" => Task::Bench,
         "run" => Task::Run,
         "" | "help" | "-h" | "--help" => return Ok((Task::Help, options)),
         _ => bail!("unknown task `{name}`\n\n{USAGE}"),
@@ -139,6 +144,10 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
             ("-p" | "--package", Task::Test) => options.packages.push(value()?),
             ("--no-run", Task::Test) => options.no_run = true,
             ("--", Task::Test | Task::Run) => options.rest.extend(&mut args),
+            ("--json", Task::Bench) => options.rest.extend([flag.into(), value()?.into()]),
+            _ if task == Task::Bench && (arg == "--quick" || !arg.starts_with('-')) => {
+                options.rest.push(arg.into());
+            }
             _ => bail!("`{name}` does not take `{arg}`\n\n{USAGE}"),
         }
     }
@@ -190,6 +199,8 @@ mod tests {
             ),
             ("test --target mac", "unknown target `mac`"),
             ("demo --no-run", "`demo` does not take `--no-run`"),
+            ("bench --json", "`--json` needs a value"),
+            ("bench --fast", "`bench` does not take `--fast`"),
             ("run", "needs a command"),
         ] {
             let error = parse_line(line).unwrap_err().to_string();

@@ -1,6 +1,7 @@
-//! `cargo xtask`: runs the demo and the tests, and fetches what they need into `target/`.
+//! `cargo xtask`: runs the demo, tests and benchmarks, and fetches what they need into `target/`.
 
 mod apt;
+mod bench;
 mod cargo;
 mod cli;
 mod demo;
@@ -31,6 +32,7 @@ fn run() -> Result<ExitCode> {
     match task {
         Task::Demo => demo::run(&options),
         Task::Test => test::run(&options),
+        Task::Bench => bench::run(&options),
         Task::Run => setup::run(&options),
         Task::Help => {
             print!("{}", cli::USAGE);
