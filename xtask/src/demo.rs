@@ -11,12 +11,13 @@ use crate::setup;
 use crate::tools::Tools;
 use crate::vulkan;
 
-const EXAMPLES: [&str; 5] = [
+const EXAMPLES: &[&str] = &[
     "gpu_and_cpu",
     "two_queues",
     "two_devices",
     "two_processes",
     "shared_frames",
+    "planted_bugs",
 ];
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
@@ -39,12 +40,14 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     build.args(EXAMPLES.iter().flat_map(|name| ["--example", name]));
     let built = cargo::build(&mut build)?;
 
-    for name in EXAMPLES {
+    for &name in EXAMPLES {
         println!("\n== {name} ==");
         let example = built
             .iter()
             .find(|file| file.kind == Kind::Example && file.name == name);
         let mut command = env.command(&example.context("Cargo did not build it")?.file);
+        // An example that has a race fails.
+        command.env("SYNCLINE_CHECK", "abort");
         let status = command.status().with_context(|| cannot_start(&command))?;
         ensure!(status.success(), "{name} ended with {status}");
     }
