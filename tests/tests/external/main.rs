@@ -1,6 +1,7 @@
 //! Semaphores and memory that are shared with other APIs, devices and processes.
 
 mod buffers;
+mod examples;
 #[cfg(target_os = "linux")]
 mod foreign;
 mod handles;

@@ -11,8 +11,23 @@ use syncline::{
 };
 use syncline_tests::{
     BRIEFLY, Driver, PATIENCE, QUEUE_KINDS, Result, buffer_with, copy, driver, expect_error, fill,
-    open_device, other_device, patient_queue, read_words, receive, run, skip, slow_fill,
+    in_child, open_device, other_device, patient_queue, read_words, receive, run, skip, slow_fill,
+    validation_is_on,
 };
+
+/// Runs a test in which one thread signals a semaphore from the host while another waits for it.
+///
+/// Synchronization validation 1.3.239 deadlocks on that: the waiter holds its lock until it has
+/// seen the signal, whose record needs the lock. The rest of the validation layer stays on.
+#[track_caller]
+fn run_with_host_signals(body: impl FnOnce() -> Result + Send + 'static) {
+    run(|| match driver() {
+        Driver::Wine if validation_is_on() => {
+            skip("Wine gives a child no validation settings of its own")
+        }
+        _ => in_child("alone", &[("VK_LAYER_ENABLES", "")], body),
+    });
+}
 
 /// The user's side of a wrapped semaphore.
 struct Foreign {
@@ -82,7 +97,7 @@ impl Foreign {
 
 #[test]
 fn a_queue_waits_for_a_foreign_signal_and_holds_up_no_other_queue() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let (timeline, foreign) = wrap(&device, Signaller::Foreign, 0)?;
         let (from, to) = (
@@ -130,7 +145,7 @@ fn a_wait_for_a_foreign_signal_that_never_comes_expires() {
 
 #[test]
 fn waits_futures_and_notifications_see_every_foreign_signal() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let (timeline, foreign) = wrap(&device, Signaller::Foreign, 40)?;
         timeline.wait(40, Duration::ZERO)?;
@@ -156,7 +171,7 @@ fn waits_futures_and_notifications_see_every_foreign_signal() {
 
 #[test]
 fn a_notification_keeps_its_foreign_timeline_alive() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let (timeline, foreign) = wrap(&device, Signaller::Foreign, 0)?;
         let (tell, told) = mpsc::channel();
@@ -247,7 +262,7 @@ fn signals_from_many_queues_and_the_cpu_leave_the_highest() {
 
 #[test]
 fn another_devices_queue_waits_for_and_signals_a_timeline() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let second = other_device()?.map_or_else(open_device, Ok)?;
         let (inward, sender) = wrap(&device, Signaller::Foreign, 0)?;
@@ -295,7 +310,7 @@ fn a_failed_command_buffer_does_not_signal_the_foreign_side() {
 
 #[test]
 fn only_the_signalling_side_may_signal_and_a_refusal_loses_nothing() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let (timeline, foreign) = wrap(&device, Signaller::Foreign, 0)?;
         let queue = patient_queue(&device, "A", QueueKind::Graphics)?;
@@ -360,7 +375,7 @@ fn a_signal_beyond_vulkans_range_fails_and_changes_nothing() {
 
 #[test]
 fn a_timeline_that_jumps_to_the_maximum_is_lost_and_not_reached() {
-    run(|| {
+    run_with_host_signals(|| {
         let device = open_device()?;
         let (timeline, foreign) = wrap(&device, Signaller::Foreign, u64::MAX - 9)?;
         let queue = patient_queue(&device, "A", QueueKind::Graphics)?;

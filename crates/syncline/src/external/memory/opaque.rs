@@ -149,6 +149,11 @@ pub(super) fn import(
     // SAFETY: the figures are valid for this device. Vulkan obliges the driver to check the object
     // well enough that a wrong one is refused or harmless.
     let raw = unsafe { os::import_memory(live, info, os::borrow(share.object())) };
+    // That is SwiftShader's word for an object that is not writable memory.
+    let raw = raw.map_err(|result| match result {
+        vk::Result::ERROR_MEMORY_MAP_FAILED => vk::Result::ERROR_INVALID_EXTERNAL_HANDLE,
+        other => other,
+    });
     let raw = live
         .check(raw, "importing memory")
         .map_err(|cause| refused(cause, label))?;

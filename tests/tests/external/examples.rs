@@ -1,0 +1,48 @@
+//! The examples that share memory between two processes. `cargo xtask test` builds them.
+
+use std::env;
+use std::process::Command;
+
+use anyhow::ensure;
+use syncline_tests::{Driver, Result, driver, run, skip};
+
+/// Runs an example, and checks that it ends well and prints each of `expected`.
+fn run_example(name: &str, arguments: &[&str], expected: &[&str]) -> Result {
+    let file = format!("../examples/{name}{}", env::consts::EXE_SUFFIX);
+    let path = env::current_exe()?.with_file_name(file);
+    if !path.exists() {
+        return skip("needs the examples: run `cargo xtask test` on the whole workspace");
+    }
+    let output = Command::new(path).args(arguments).output()?;
+    let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
+    let is_clean = !text.contains("Validation Error") && !text.contains("Validation Warning");
+    ensure!(
+        output.status.success() && is_clean && expected.iter().all(|part| text.contains(part)),
+        "{name} ended with {}:\n{text}",
+        output.status
+    );
+    Ok(())
+}
+
+#[test]
+fn a_thousand_frames_pass_through_the_ring_and_the_producers_death_is_reported() {
+    run(|| run_example("shared_frames", &[], &["1000 frames", "PeerLost"]));
+}
+
+#[test]
+fn one_process_renders_into_shared_textures_and_another_checks_and_shows_them() {
+    run(|| {
+        if driver() == Driver::Wine {
+            return skip("Wine has no VK_KHR_external_memory_win32");
+        }
+        run_example("shared_texture", &["--headless"], &["Checked 200 frames"])?;
+        if cfg!(target_os = "linux") && env::var_os("DISPLAY").is_none() {
+            return skip("needs a window system");
+        }
+        run_example(
+            "shared_texture",
+            &["--frames", "20"],
+            &["Checked 20 frames"],
+        )
+    });
+}
