@@ -1,5 +1,7 @@
 //! Mip levels, heaps, and memory that devices share.
 
+use std::ops::Range;
+
 use syncline::{
     Access, Buffer, Device, Format, Heap, Queue, QueueKind, ReportKind, SharedEvent, Storage,
     Submission, Texture, TextureDescriptor,
@@ -13,11 +15,16 @@ fn descriptor() -> TextureDescriptor {
     TextureDescriptor::new(Format::Rgba8Unorm, [4, 4]).all_mip_levels()
 }
 
-fn upload(queue: &Queue, from: &Buffer, texture: &Texture, level: u32) -> Result<Submission> {
-    let mut commands = queue.command_buffer("upload")?;
+fn touch(
+    queue: &Queue,
+    texture: &Texture,
+    levels: Range<u32>,
+    access: Access,
+) -> Result<Submission> {
+    let mut commands = queue.command_buffer("touch")?;
     commands
-        .blit_pass("upload")
-        .copy_to_texture(from, 0, texture.level(level))?;
+        .raw_pass("touch")?
+        .use_texture(texture, levels, access)?;
     Ok(commands.commit())
 }
 
@@ -28,16 +35,12 @@ fn a_texture_is_checked_by_mip_level_in_a_heap_too() {
         let heap = scene.device.create_heap("heap", 1 << 20)?;
         let alone = scene.device.create_texture("image", &descriptor())?;
         for texture in [alone, heap.create_texture("image", &descriptor())?] {
-            let low = upload(&scene.a, &scene.data, &texture, 0)?;
-            finish([upload(&scene.b, &scene.data, &texture, 1)?, low])?;
+            let low = touch(&scene.a, &texture, 0..1, Access::Write)?;
+            finish([touch(&scene.b, &texture, 1..3, Access::Write)?, low])?;
             scene.expect_none()?;
 
-            let writer = upload(&scene.a, &scene.data, &texture, 1)?;
-            let mut reader = scene.b.command_buffer("reader")?;
-            reader
-                .raw_pass("sample")?
-                .use_texture(&texture, 0..3, Access::Read)?;
-            finish([reader.commit(), writer])?;
+            let writer = touch(&scene.a, &texture, 1..2, Access::Write)?;
+            finish([touch(&scene.b, &texture, 0..3, Access::Read)?, writer])?;
             scene.expect(
                 ReportKind::Race,
                 &[r#"race on texture "image", mip level 1"#],

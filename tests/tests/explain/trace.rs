@@ -76,8 +76,8 @@ impl Timeline {
             let end = start + event["dur"].as_u64().unwrap_or_default();
             if "BEX".contains(&phase) {
                 ensure!(
-                    cursors.insert(row, end) <= Some(start),
-                    "{event} goes back in time"
+                    cursors.insert(row, end.max(start + 1)) <= Some(start),
+                    "{event} is not after the event before it"
                 );
             }
             let at_point = |slice: &&Slice| {

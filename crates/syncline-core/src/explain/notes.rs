@@ -73,6 +73,8 @@ pub(crate) struct Notes {
     pub(crate) committed: Option<Clock>,
     /// When each step was issued.
     pub(crate) issued: ByOp<Instant>,
+    /// When each wait that was held began to be.
+    pub(crate) held: ByOp<Instant>,
     /// Whether the trace shows that it has begun.
     pub(crate) has_begun: bool,
 }

@@ -29,14 +29,32 @@ impl State {
     }
 
     pub(super) fn trace_hold(&mut self, key: QueueKey) {
-        let queue = &self.queues[key];
-        if let (0, Some((event, target))) = (queue.in_flight, queue.held_on()) {
-            let held = Shown::Held(Target::new(event, target));
-            self.trace_on_queue(key, Instant::now(), held);
+        let queue = &mut self.queues[key];
+        if queue.held_on().is_some() {
+            let at = queue.issued;
+            let held = &mut queue.entry_mut(at.entry).notes().held;
+            if held.of(at.op).next().is_none() {
+                held.push(at.op, Instant::now());
+            }
+            // It is drawn after the passes before it, and at once, in case it never ends.
+            if queue.in_flight == 0 {
+                self.trace_if_held(key, at.op);
+            }
+        }
+    }
+
+    /// Shows that an op of the queue's first entry was held, if it was.
+    fn trace_if_held(&mut self, key: QueueKey, op: usize) {
+        let entry = &mut self.queues[key].entries[0];
+        let since = entry.notes().held.of(op).next().copied();
+        if let (Some(since), Some(Op::Wait(event, target))) = (since, entry.ops.get(op)) {
+            let held = Shown::Held(Target::new(event, *target));
+            self.trace_on_queue(key, since, held);
         }
     }
 
     pub(super) fn trace_step(&mut self, Step { queue: key, at }: Step) {
+        self.trace_if_held(key, at.op);
         let queue = &mut self.queues[key];
         let (device, entry) = (queue.shared.lane.device().id(), &mut queue.entries[0]);
         let now = Instant::now();

@@ -148,7 +148,7 @@ impl Layout {
         row.cursor.time = row.cursor.time.max(Micros::from_nanos(self.nanos(*at)));
         match step {
             Step::Begin(name) => {
-                self.emit('B', "span", name, row.cursor, format_args!(""));
+                self.edge(&mut row, 'B', "span", name);
                 row.depth += 1;
             }
             Step::End(failure) => self.end(&mut row, failure.as_deref()),
@@ -189,20 +189,20 @@ impl Layout {
         // It may have begun before the trace did.
         if let Some(depth) = row.depth.checked_sub(1) {
             row.depth = depth;
-            self.emit('E', "span", "", row.cursor, format_args!(""));
+            self.edge(row, 'E', "span", "");
         }
     }
 
     fn hold(&mut self, row: &mut Row, Target { label, value, .. }: &Target) {
         if !std::mem::replace(&mut row.is_held, true) {
             let name = format!("held for {label} ≥ {value}");
-            self.emit('B', "held", &name, row.cursor, format_args!(""));
+            self.edge(row, 'B', "held", &name);
         }
     }
 
     fn release(&mut self, row: &mut Row) {
         if std::mem::take(&mut row.is_held) {
-            self.emit('E', "held", "", row.cursor, format_args!(""));
+            self.edge(row, 'E', "held", "");
         }
     }
 
@@ -218,7 +218,7 @@ impl Layout {
         if let Some(source) = source.filter(|source| source.time >= row.cursor.time) {
             // The wait was in the driver.
             self.hold(row, target);
-            row.cursor.time = source.time.next();
+            row.cursor.time = row.cursor.time.max(source.time.next());
         }
         self.release(row);
         // Where no signal explains the value, it came from another process.
@@ -332,6 +332,12 @@ impl Layout {
         let rest = format_args!(r#","dur":{length},"args":{{{args}}}"#);
         self.emit('X', "pass", name, row.cursor, rest);
         row.cursor.time = end;
+    }
+
+    /// Begins or ends a slice. It has its microsecond to itself, because Perfetto reorders ties.
+    fn edge(&mut self, row: &mut Row, phase: char, category: &str, name: &str) {
+        self.emit(phase, category, name, row.cursor, format_args!(""));
+        row.cursor.time = row.cursor.time.next();
     }
 
     /// A slice of the least length, since an arrow needs a slice at each end.
