@@ -11,6 +11,8 @@ use wgpu::hal::{self, Device as _, api::Vulkan};
 use wgpu::wgc::device::{Device as CoreDevice, WaitIdleError, queue::Queue as CoreQueue};
 use wgpu::{ErrorFilter, wgt};
 
+use crate::resource::Resources;
+
 /// A place in wgpu's count of submissions, the app's own included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Index(pub(crate) u64);
@@ -25,6 +27,7 @@ pub(crate) struct Backend {
     /// The Vulkan semaphore that counts wgpu's submissions. It is read and waited for with none of
     /// wgpu's locks, which no other back end allows.
     pub(crate) timeline: Option<syncline::ash::vk::Semaphore>,
+    pub(crate) resources: Resources,
 }
 
 /// The output of one of wgpu's futures. On a native back end they are ready at once.
@@ -36,14 +39,18 @@ pub(crate) fn now<T>(future: impl Future<Output = T>) -> Option<T> {
 }
 
 impl Backend {
-    pub(crate) fn new(device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Self> {
+    pub(crate) fn new(
+        device: &wgpu::Device,
+        queue: &wgpu::Queue,
+        label: Option<String>,
+    ) -> Result<Self> {
         let (core, core_queue) = device.as_core().zip(queue.as_core()).ok_or_else(|| {
             error!(
                 Unsupported,
                 "the wgpu device has a custom back end, whose progress cannot be read"
             )
         })?;
-        let label = device.adapter_info().name;
+        let label = label.unwrap_or_else(|| device.adapter_info().name);
         if !core
             .get_queue()
             .is_some_and(|own| Arc::ptr_eq(&own, &core_queue))
@@ -66,6 +73,7 @@ impl Backend {
             core,
             core_queue,
             timeline,
+            resources: Resources::default(),
         };
         backend.check().map(|()| backend)
     }

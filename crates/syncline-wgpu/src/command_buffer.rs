@@ -2,16 +2,14 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 
-use smallvec::SmallVec;
-use syncline::Timeline;
-use syncline_core::{Commands, Result, Status, Submission, ensure};
+use syncline::{Access, Timeline};
+use syncline_core::{Commands, Result, Status, Submission, Unit, ensure};
 use wgpu::wgc::resource::Labeled;
 
 use crate::Device;
-use crate::backend::Backend;
-use crate::recording::{Recording, Step};
+use crate::encoder::Encoder;
+use crate::recording::Step;
 use crate::resource::check_buffer;
 
 /// wgpu's command buffers, with waits and signals between them, that run in order on one queue.
@@ -25,37 +23,30 @@ use crate::resource::check_buffer;
 #[must_use = "a command buffer runs only once it is committed"]
 #[doc(alias = "MTLCommandBuffer", alias = "MTL4CommandBuffer")]
 pub struct CommandBuffer {
-    commands: Commands,
-    backend: Arc<Backend>,
-    recording: Box<Recording>,
-    /// The submit that is being gathered.
-    open: Option<SmallVec<[wgpu::CommandBuffer; 2]>>,
+    pub(crate) encoder: Encoder,
 }
 
 impl CommandBuffer {
     pub(crate) fn new(device: &Device, commands: Commands) -> Self {
         Self {
-            recording: Recording::new(commands.label()),
-            commands,
-            backend: Arc::clone(&device.0.backend),
-            open: None,
+            encoder: Encoder::new(&device.0.backend, commands),
         }
     }
 
     /// The label that it was given.
     pub fn label(&self) -> &str {
-        self.commands.label()
+        self.encoder.commands.label()
     }
 
     /// [`Status::NotEnqueued`] or [`Status::Enqueued`]. Its [`Submission`] tells the rest.
     pub fn status(&self) -> Status {
-        self.commands.status()
+        self.encoder.commands.status()
     }
 
     /// Takes a place in the queue now, rather than at [`commit`](Self::commit). Nothing after that
     /// place runs until this is committed or dropped.
     pub fn enqueue(&mut self) {
-        self.commands.enqueue();
+        self.encoder.commands.enqueue();
     }
 
     /// Makes all after this, on the whole queue, wait until `event` is at least `value`.
@@ -69,8 +60,8 @@ impl CommandBuffer {
     #[doc(alias = "encodeWaitForEvent", alias = "encodeWait")]
     #[track_caller]
     pub fn wait(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
-        self.end_submit();
-        self.commands.wait(event.core(), value)
+        self.encoder.end_submit();
+        self.encoder.commands.wait(event.core(), value)
     }
 
     /// Raises `event` to `value` once all before this on the queue has finished.
@@ -81,14 +72,15 @@ impl CommandBuffer {
     #[track_caller]
     pub fn signal(&mut self, event: &(impl Timeline + ?Sized), value: u64) -> Result<()> {
         let event = event.core_to_signal()?;
-        self.end_submit();
-        self.commands.signal(event, value)
+        self.encoder.end_submit();
+        self.encoder.commands.signal(event, value)
     }
 
     /// Runs wgpu's command buffers. They come after all that wgpu's queue has been given by the
-    /// time they are released, even if the list is empty.
+    /// time they are released, even if the list is empty. To say what they use, make a
+    /// [`pass`](Self::pass).
     pub fn execute(&mut self, buffers: impl IntoIterator<Item = wgpu::CommandBuffer>) {
-        self.open.get_or_insert_default().extend(buffers);
+        self.encoder.execute(buffers);
     }
 
     /// Copies `data` now, and writes it to `buffer` at this point in the queue. The write of
@@ -100,14 +92,11 @@ impl CommandBuffer {
     #[track_caller]
     pub fn write_buffer(&mut self, buffer: &wgpu::Buffer, offset: u64, data: &[u8]) -> Result<()> {
         let size = data.len() as u64;
-        check_buffer(
-            &self.backend,
-            buffer,
-            &(offset..offset.saturating_add(size)),
-        )?;
-        let (device, label) = (&self.backend.device, self.label());
+        let range = offset..offset.saturating_add(size);
+        check_buffer(&self.encoder.backend, buffer, &range)?;
+        let (device, label) = (&self.encoder.backend.device, self.label());
         let doing = format_args!("writing a buffer in command buffer {label:?}");
-        let staging = self.backend.attempt(doing, || {
+        let staging = self.encoder.backend.attempt(doing, || {
             device.create_buffer(&wgpu::BufferDescriptor {
                 label: Some(label),
                 size: size.next_multiple_of(wgpu::COPY_BUFFER_ALIGNMENT),
@@ -115,7 +104,7 @@ impl CommandBuffer {
                 mapped_at_creation: true,
             })
         })?;
-        let copy = self.backend.attempt(doing, || {
+        let copy = self.encoder.backend.attempt(doing, || {
             if let Ok(mut view) = staging.get_mapped_range_mut(..) {
                 view.slice(..data.len()).copy_from_slice(data);
             }
@@ -124,7 +113,9 @@ impl CommandBuffer {
             encoder.copy_buffer_to_buffer(&staging, 0, buffer, offset, size);
             encoder.finish()
         })?;
-        self.execute([copy]);
+        let mut pass = self.pass("write_buffer");
+        pass.use_buffer(buffer, range, Access::Write)?;
+        pass.execute([copy]);
         Ok(())
     }
 
@@ -144,11 +135,11 @@ impl CommandBuffer {
         mode: wgpu::MapMode,
         range: Range<u64>,
     ) -> Result<()> {
-        let core = check_buffer(&self.backend, buffer, &range)?;
+        let core = check_buffer(&self.encoder.backend, buffer, &range)?;
         let label = core.label();
-        let usage = match mode {
-            wgpu::MapMode::Read => wgpu::BufferUsages::MAP_READ,
-            wgpu::MapMode::Write => wgpu::BufferUsages::MAP_WRITE,
+        let (usage, access) = match mode {
+            wgpu::MapMode::Read => (wgpu::BufferUsages::MAP_READ, Access::Read),
+            wgpu::MapMode::Write => (wgpu::BufferUsages::MAP_WRITE, Access::Write),
         };
         ensure!(
             buffer.usage().contains(usage),
@@ -161,7 +152,11 @@ impl CommandBuffer {
             InvalidArgument,
             "the range {range:?} of buffer {label:?} is misaligned: a mapping starts at a multiple of {start} and ends at one of {end}"
         );
-        self.push(Step::Map(buffer.clone(), mode, range));
+        self.encoder.end_submit();
+        self.encoder.commands.begin_pass("map", None);
+        self.encoder
+            .declare(&core, Unit::Bytes, range.clone(), access);
+        self.encoder.push(Step::Map(buffer.clone(), mode, range));
         Ok(())
     }
 
@@ -172,7 +167,7 @@ impl CommandBuffer {
     /// asking for the next.
     #[doc(alias = "presentDrawable")]
     pub fn present(&mut self, frame: wgpu::SurfaceTexture) {
-        self.push(Step::Present(frame));
+        self.encoder.push(Step::Present(frame));
     }
 
     /// Runs `handler` once, when wgpu has all of the command buffer or it has failed.
@@ -180,7 +175,7 @@ impl CommandBuffer {
     /// A queue's handlers run one at a time, in order, on a thread of Syncline's.
     #[doc(alias = "addScheduledHandler")]
     pub fn on_scheduled(&mut self, handler: impl FnOnce(&Submission) + Send + 'static) {
-        self.commands.on_scheduled(handler);
+        self.encoder.commands.on_scheduled(handler);
     }
 
     /// Runs `handler` once, when the command buffer has completed or failed.
@@ -188,34 +183,21 @@ impl CommandBuffer {
     /// After a failure it may signal the lost values itself, before any waiter is failed.
     #[doc(alias = "addCompletedHandler")]
     pub fn on_completed(&mut self, handler: impl FnOnce(&Submission) + Send + 'static) {
-        self.commands.on_completed(handler);
+        self.encoder.commands.on_completed(handler);
     }
 
     /// Hands the command buffer to its queue. This runs no handler, and waits for the GPU only as
     /// far as wgpu's `submit` and `present` do. Whatever goes wrong from here on is the
     /// submission's error.
-    pub fn commit(mut self) -> Submission {
-        self.end_submit();
-        self.commands.commit(self.recording, None)
-    }
-
-    fn push(&mut self, step: Step) {
-        self.end_submit();
-        self.commands.run(self.recording.push(step));
-    }
-
-    fn end_submit(&mut self) {
-        if let Some(buffers) = self.open.take() {
-            self.commands
-                .run(self.recording.push(Step::Submit(buffers)));
-        }
+    pub fn commit(self) -> Submission {
+        self.encoder.commit()
     }
 }
 
 impl fmt::Debug for CommandBuffer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("CommandBuffer")
-            .field(&self.commands)
+            .field(&self.encoder.commands)
             .finish()
     }
 }

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use syncline_core::{Driver, Lane, Result};
+use syncline_core::{Error, Lane, Result, Stall};
 
+use crate::DeviceBuilder;
 use crate::backend::Backend;
-use crate::lane::WgpuLane;
 
 /// Gives a wgpu device any number of [`Queue`](crate::Queue)s.
 ///
@@ -20,11 +20,15 @@ pub struct Device(pub(crate) Arc<Owner>);
 pub(crate) struct Owner {
     pub(crate) backend: Arc<Backend>,
     pub(crate) lane: Lane,
+    /// The device that the lane belongs to, or why the lane has one to itself.
+    native: Result<syncline::Device>,
 }
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.lane.device().shutdown();
+        if self.native.is_err() {
+            self.lane.device().shutdown();
+        }
     }
 }
 
@@ -35,17 +39,52 @@ impl Device {
     /// `WrongDevice` if `queue` is another device's, `DeviceLost`, `Unsupported` for a custom back
     /// end, `InvalidArgument` for a malformed `SYNCLINE_*` variable, or `OutOfMemory`.
     pub fn new(device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Self> {
-        let backend = Arc::new(Backend::new(device, queue)?);
-        let core = syncline_core::Device::new(&backend.label, || ())?;
-        let lane = WgpuLane::new(&backend).and_then(|driver| {
-            let driver = Arc::new(driver);
-            Lane::new(&core, Arc::clone(&driver) as _).inspect_err(|_| driver.close())
-        });
-        let lane = lane.inspect_err(|_| core.shutdown())?;
-        Ok(Self(Arc::new(Owner { backend, lane })))
+        Self::builder().wrap(device, queue)
     }
 
-    /// The adapter's name.
+    /// Opens a wgpu device, in place of [`wgpu::Adapter::request_device`], and wraps it.
+    ///
+    /// On Vulkan 1.2 it also enables what Syncline uses and makes the hardware's other queues, so
+    /// that there is a [`native`](Self::native) device. Elsewhere it is as [`new`](Self::new).
+    ///
+    /// # Errors
+    /// `Unsupported`, with wgpu's error as the source, if the adapter cannot meet `descriptor`.
+    /// Otherwise as for [`new`](Self::new).
+    pub fn open(adapter: &wgpu::Adapter, descriptor: &wgpu::DeviceDescriptor<'_>) -> Result<Self> {
+        Self::builder().open(adapter, descriptor)
+    }
+
+    /// Makes a device with options.
+    pub fn builder() -> DeviceBuilder {
+        DeviceBuilder::default()
+    }
+
+    pub(crate) fn from_parts(
+        backend: Arc<Backend>,
+        lane: Lane,
+        native: Result<syncline::Device>,
+    ) -> Self {
+        Self(Arc::new(Owner {
+            backend,
+            lane,
+            native,
+        }))
+    }
+
+    /// The Syncline device that shares wgpu's `VkDevice`.
+    ///
+    /// It makes and imports the resources that wgpu can [wrap](Self::wrap_buffer), and its events
+    /// work on this device's queues too. It has every `VkQueue` but wgpu's, so where the hardware
+    /// has only one, making a queue on it returns `Unsupported`. The two devices are lost and shut
+    /// down together, and a handle to either keeps both open.
+    ///
+    /// # Errors
+    /// `Unsupported`, with the reason, unless this came from [`open`](Self::open) on Vulkan 1.2.
+    pub fn native(&self) -> Result<&syncline::Device> {
+        self.0.native.as_ref().map_err(Error::clone)
+    }
+
+    /// The label that it was given, or else the adapter's name.
     pub fn label(&self) -> &str {
         &self.0.backend.label
     }
@@ -58,6 +97,11 @@ impl Device {
     /// wgpu's own queue. What is given to it directly waits for no event, and so overtakes held work.
     pub fn wgpu_queue(&self) -> &wgpu::Queue {
         &self.0.backend.queue
+    }
+
+    /// The [`stall`](crate::Queue::stall) of each queue that has one, the native device's included.
+    pub fn stalls(&self) -> Vec<Stall> {
+        self.0.lane.device().stalls()
     }
 
     /// Fails held work with `Cancelled`, waits for the rest and for its handlers, and stops the

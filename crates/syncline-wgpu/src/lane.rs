@@ -5,11 +5,14 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use syncline_core::{Driver, Fence, Part, Result, Ticket, lock};
+use syncline::__private::partner::Partner;
+use syncline::ash::vk;
+use syncline_core::{Driver, ErrorKind, Fence, Lane, Part, Result, Ticket, lock};
 
 use crate::backend::Backend;
 use crate::progress::{Flight, Progress};
-use crate::recording::Recording;
+use crate::recording::{Recording, Step};
+use crate::vulkan::{self, Staged};
 
 /// A wait on a lost device returns in finite time. This is for a driver that forgets that.
 const DRAIN_LIMIT: Duration = Duration::from_secs(10);
@@ -20,32 +23,72 @@ pub(crate) struct WgpuLane {
 }
 
 impl WgpuLane {
-    pub(crate) fn new(backend: &Arc<Backend>) -> Result<Self> {
+    /// Starts the poller, and lets `add` make a lane of the driver.
+    pub(crate) fn start(
+        backend: &Arc<Backend>,
+        add: impl FnOnce(Arc<Self>) -> Result<Lane>,
+    ) -> Result<Lane> {
         let progress = Arc::new(Progress::new(backend));
         let (served, backend) = (Arc::clone(&progress), Arc::clone(backend));
         let poller = syncline_core::spawn("syncline-wgpu", move || served.serve(backend))?;
-        Ok(Self {
+        let driver = Arc::new(Self {
             progress,
             poller: Mutex::new(Some(poller)),
-        })
+        });
+        add(Arc::clone(&driver)).inspect_err(|_| driver.close())
+    }
+}
+
+/// Gives wgpu a part, which has at most one segment or signal.
+fn submit_part(backend: &Backend, part: &Part) -> Result<Flight> {
+    // Taken out of its lock, because wgpu may run the app's callbacks.
+    let segment = part.segments.first();
+    let step = segment.and_then(|segment| segment.with_work(Recording::take).flatten());
+    let maps = matches!(step, Some((Step::Map(..), _)));
+
+    let staged = Staged::new(backend, part);
+    if staged.is_some() && !matches!(step, Some((Step::Submit(_), _))) {
+        backend.submit("submitting a wait or a signal", [])?;
+    }
+    if !part.signals.is_empty() {
+        // The signals of one submit come in no order, and these must precede the ticket.
+        backend.submit("submitting a signal", [])?;
+    }
+    if let Some((step, origin)) = step {
+        step.run(backend, &origin)?;
+    }
+    drop(staged);
+
+    let unfinished = backend.unfinished(());
+    backend.check()?;
+    Ok(Flight {
+        ticket: part.ticket,
+        index: unfinished.unwrap_or_default(),
+        needs_poll: maps || backend.timeline.is_none(),
+    })
+}
+
+impl Partner for WgpuLane {
+    fn value_at(&self, ticket: Ticket) -> Option<u64> {
+        self.progress.index_of(ticket).map(|index| index.0)
     }
 
-    fn submit_part(&self, backend: &Backend, part: &Part) -> Result<Flight> {
-        let mut maps = false;
-        for segment in &part.segments {
-            // Taken out, because wgpu may run the app's callbacks.
-            if let Some((step, origin)) = segment.with_work(Recording::take).flatten() {
-                maps |= step.maps();
-                step.run(backend, &origin)?;
+    fn run_now(&self, record: &dyn Fn(vk::CommandBuffer) -> Result<()>) -> Result<()> {
+        let backend = self.progress.backend()?;
+        let work = vulkan::encode_raw(&backend, "Syncline: prepare", record)?;
+        backend.submit("preparing a resource", [work])?;
+        let index = backend.unfinished(()).unwrap_or_default();
+        loop {
+            match backend
+                .wait(index, DRAIN_LIMIT)
+                .and_then(|()| backend.finished())
+            {
+                Ok(finished) if finished >= index => return Ok(()),
+                Err(loss) if loss.kind() == ErrorKind::DeviceLost => return Err(loss),
+                // The caller would free what the GPU still uses.
+                _ => {}
             }
         }
-        let unfinished = backend.unfinished(());
-        backend.check()?;
-        Ok(Flight {
-            ticket: part.ticket,
-            index: unfinished.unwrap_or_default(),
-            needs_poll: maps || backend.timeline.is_none(),
-        })
     }
 }
 
@@ -53,9 +96,10 @@ impl Driver for WgpuLane {
     fn submit(&self, parts: &[Part]) -> Result<()> {
         // Only the last part can have an effect, so this is all or none.
         let backend = self.progress.backend()?;
-        let flights = parts.iter().map(|part| self.submit_part(&backend, part));
+        let flights = parts.iter().map(|part| submit_part(&backend, part));
+        let flights: Result<SmallVec<[_; 2]>> = flights.collect();
         self.progress
-            .add(flights.collect::<Result<SmallVec<[_; 2]>>>()?);
+            .add(flights.inspect_err(|_| vulkan::retain(&backend, parts))?);
         Ok(())
     }
 

@@ -44,19 +44,26 @@
 //! wait for GPU work. [`CommandBuffer::on_completed`] and [`SharedEvent::notify`] have no such limit.
 
 mod backend;
+mod builder;
 mod command_buffer;
 mod device;
+mod encoder;
 mod lane;
+mod pass;
 mod progress;
 mod queue;
 mod recording;
 mod resource;
+mod vulkan;
 
 pub use syncline::{
-    self, Error, ErrorKind, Listener, Result, SharedEvent, Status, Submission, Timeline,
+    self, Access, Checker, Error, ErrorKind, Listener, Result, SharedEvent, Stall, Status,
+    Submission, Timeline,
 };
 pub use wgpu;
 
+pub use builder::DeviceBuilder;
 pub use command_buffer::CommandBuffer;
 pub use device::Device;
+pub use pass::Pass;
 pub use queue::{Queue, QueueBuilder};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use syncline::Timeline;
-use syncline_core::{Error, QueueOptions, Result, Submission};
+use syncline_core::{Error, QueueOptions, Result, Stall, Submission};
 
 use crate::{CommandBuffer, Device};
 
@@ -89,6 +89,11 @@ impl Queue {
     /// Its device.
     pub fn device(&self) -> &Device {
         &self.device
+    }
+
+    /// Why the queue is held up or full, if it is.
+    pub fn stall(&self) -> Option<Stall> {
+        self.core.stall()
     }
 
     /// Starts a command buffer. This blocks while the queue is at its

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use smallvec::SmallVec;
+use syncline::__private::partner::Borrowed;
 use syncline_core::{Error, Result, SegmentId, Work, error};
 
 use crate::backend::Backend;
@@ -15,15 +16,14 @@ pub(crate) enum Step {
     Submit(SmallVec<[wgpu::CommandBuffer; 2]>),
     Map(wgpu::Buffer, wgpu::MapMode, Range<u64>),
     Present(wgpu::SurfaceTexture),
+    /// Stands for a submit that could not be encoded.
+    Fail(Error),
 }
 
 impl Step {
-    pub(crate) fn maps(&self) -> bool {
-        matches!(self, Self::Map(..))
-    }
-
     pub(crate) fn run(self, backend: &Backend, origin: &Origin) -> Result<()> {
         match self {
+            Self::Fail(error) => Err(error),
             Self::Submit(buffers) => backend.submit(format_args!("submitting {origin}"), buffers),
             Self::Present(frame) => backend.attempt(format_args!("presenting in {origin}"), || {
                 backend.queue.present(frame);
@@ -63,6 +63,8 @@ pub(crate) struct Recording {
     origin: Origin,
     /// `None` for those that wgpu has been given.
     steps: SmallVec<[Option<Step>; 2]>,
+    /// What its raw barriers name, of which wgpu knows nothing.
+    kept: Vec<Arc<Borrowed>>,
 }
 
 impl Recording {
@@ -70,12 +72,17 @@ impl Recording {
         Box::new(Self {
             origin: Origin(label.into()),
             steps: SmallVec::new(),
+            kept: Vec::new(),
         })
     }
 
     pub(crate) fn push(&mut self, step: Step) -> SegmentId {
         self.steps.push(Some(step));
         SegmentId(self.steps.len() - 1)
+    }
+
+    pub(crate) fn keep(&mut self, borrowed: Vec<Arc<Borrowed>>) {
+        self.kept.extend(borrowed);
     }
 
     pub(crate) fn take(&mut self, id: SegmentId) -> Option<(Step, Origin)> {

@@ -3,8 +3,8 @@
 use std::sync::OnceLock;
 
 use anyhow::{Context, ensure};
-use syncline_tests::{Driver, Result, driver, run, skip};
-use syncline_wgpu::{Device, Queue};
+use syncline_tests::{Driver, Result, driver, open_device, run, skip};
+use syncline_wgpu::{Access, Device, Queue};
 use wgpu::{Adapter, Backends, Buffer, BufferUsages, CommandBuffer, InstanceFlags, MapMode};
 
 /// The size of a test's buffer in words.
@@ -13,6 +13,9 @@ pub(crate) const BYTES: u64 = WORDS as u64 * 4;
 
 /// A way to get a device.
 pub(crate) trait Api: Send + Sync + 'static {
+    /// Whether it has a native device.
+    const IS_NATIVE: bool = false;
+
     /// Opens one, or calls [`skip`] and returns `None`.
     fn open() -> Result<Option<Device>>;
 }
@@ -20,8 +23,11 @@ pub(crate) trait Api: Send + Sync + 'static {
 /// A device that the app opened on Vulkan.
 pub(crate) struct Vulkan;
 
-/// A device that the app opened on GL, where all goes through the host.
+/// A device on GL, where all goes through the host.
 pub(crate) struct Gl;
+
+/// A device from `Device::open` on Vulkan.
+pub(crate) struct Opened;
 
 fn find_adapter(backends: Backends) -> Option<Adapter> {
     // The run's environment enables the Vulkan layers, in their order. This asks for the messages.
@@ -56,14 +62,24 @@ pub(crate) fn descriptor(adapter: &Adapter) -> wgpu::DeviceDescriptor<'static> {
     }
 }
 
-fn wrap(adapter: &Adapter) -> Result<Option<Device>> {
-    let (device, queue) = pollster::block_on(adapter.request_device(&descriptor(adapter)))?;
-    Ok(Some(Device::new(&device, &queue)?))
-}
-
 impl Api for Vulkan {
     fn open() -> Result<Option<Device>> {
-        wrap(vulkan_adapter()?)
+        let adapter = vulkan_adapter()?;
+        let (device, queue) = pollster::block_on(adapter.request_device(&descriptor(adapter)))?;
+        Ok(Some(Device::new(&device, &queue)?))
+    }
+}
+
+pub(crate) fn open() -> Result<Device> {
+    let adapter = vulkan_adapter()?;
+    Ok(Device::open(adapter, &descriptor(adapter))?)
+}
+
+impl Api for Opened {
+    const IS_NATIVE: bool = true;
+
+    fn open() -> Result<Option<Device>> {
+        open().map(Some)
     }
 }
 
@@ -71,7 +87,7 @@ impl Api for Gl {
     fn open() -> Result<Option<Device>> {
         static ADAPTER: OnceLock<Option<Adapter>> = OnceLock::new();
         match ADAPTER.get_or_init(|| find_adapter(Backends::GL)) {
-            Some(adapter) => wrap(adapter),
+            Some(adapter) => Ok(Some(Device::open(adapter, &descriptor(adapter))?)),
             None => {
                 let may_lack = matches!(driver(), Driver::System | Driver::Wine);
                 ensure!(may_lack, "wgpu finds no GL adapter");
@@ -162,4 +178,42 @@ pub(crate) fn read(device: &Device, buffer: &Buffer) -> Result<u32> {
     commands.map(&target, MapMode::Read, 0..BYTES)?;
     commands.commit().wait()?;
     take_word(&target)
+}
+
+/// A host-visible buffer of the native device, and wgpu's view of it.
+pub(crate) fn wrapped(device: &Device, label: &str) -> Result<(syncline::Buffer, Buffer)> {
+    let native = device.native()?;
+    let buffer = native.create_buffer(label, BYTES, syncline::Storage::HostVisible)?;
+    let wrapped = device.wrap_buffer(&buffer)?;
+    Ok((buffer, wrapped))
+}
+
+/// The word that fills a host-visible buffer now.
+pub(crate) fn peek(buffer: &syncline::Buffer) -> Result<u32> {
+    let mut bytes = bytes(0);
+    buffer.read(0, &mut bytes)?;
+    word_in(&bytes)
+}
+
+/// Encodes a copy whose accesses are declared.
+pub(crate) fn copy_pass(
+    device: &Device,
+    commands: &mut syncline_wgpu::CommandBuffer,
+    from: &Buffer,
+    to: &Buffer,
+) -> Result {
+    let mut pass = commands.pass("copy");
+    pass.use_buffer(from, 0..BYTES, Access::Read)?;
+    pass.use_buffer(to, 0..BYTES, Access::Write)?;
+    pass.execute([copy(device, from, to)]);
+    Ok(())
+}
+
+/// A native device that has queues: wgpu's own, or another where wgpu has the only `VkQueue`.
+pub(crate) fn native_with_queues(device: &Device) -> Result<syncline::Device> {
+    let native = device.native()?;
+    match native.create_queue("trial") {
+        Err(error) if error.kind() == syncline::ErrorKind::Unsupported => open_device(),
+        made => Ok(made.map(|_| native.clone())?),
+    }
 }

@@ -2,10 +2,15 @@
 
 mod bad_input;
 mod beside_wgpu;
+mod explain;
 mod gpu;
+#[cfg(target_os = "linux")]
+mod hardware;
+mod mixed;
 mod rig;
+mod sharing;
 
-use gpu::{Gl, Vulkan};
+use gpu::{Gl, Opened, Vulkan};
 use rig::WgpuRig;
 
 /// Makes a test of each rule that holds on every back end.
@@ -47,6 +52,11 @@ macro_rules! every_rule {
 mod vulkan {
     use super::*;
     every_rule!(Vulkan);
+}
+
+mod opened {
+    use super::*;
+    every_rule!(Opened);
 }
 
 mod gl {

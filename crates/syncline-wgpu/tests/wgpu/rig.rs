@@ -10,8 +10,14 @@ use wgpu::{Buffer, BufferUsages};
 use crate::gpu::{self, Api};
 
 pub(crate) struct WgpuRig<A> {
-    device: Device,
+    pub(crate) device: Device,
     api: PhantomData<A>,
+}
+
+pub(crate) struct Cell {
+    pub(crate) buffer: Buffer,
+    /// What `buffer` wraps, where there is a native device.
+    pub(crate) native: Option<syncline::Buffer>,
 }
 
 fn timeline(event: EventRef<'_>) -> &dyn Timeline {
@@ -54,10 +60,10 @@ fn why_this_rule_cannot_be_seen(device: &Device) -> Option<&'static str> {
 
 impl<A: Api> Rig for WgpuRig<A> {
     type Queue = Queue;
-    type Cell = Buffer;
+    type Cell = Cell;
     type Ticket = Submission;
 
-    const READS_OVERTAKE: bool = false;
+    const READS_OVERTAKE: bool = A::IS_NATIVE;
 
     fn open() -> Result<Option<Self>> {
         let Some(device) = A::open()? else {
@@ -83,24 +89,38 @@ impl<A: Api> Rig for WgpuRig<A> {
     }
 
     fn event(&self, label: &str) -> AnyEvent {
-        AnyEvent::Shared(SharedEvent::new(label))
+        match self.device.native() {
+            Ok(native) => AnyEvent::Device(native.create_event(label)),
+            Err(_) => AnyEvent::Shared(SharedEvent::new(label)),
+        }
     }
 
-    fn cell(&self) -> Result<Buffer> {
-        Ok(gpu::buffer(&self.device, "cell"))
+    fn cell(&self) -> Result<Cell> {
+        let (native, buffer) = if A::IS_NATIVE {
+            gpu::wrapped(&self.device, "cell").map(|(native, buffer)| (Some(native), buffer))?
+        } else {
+            (None, gpu::buffer(&self.device, "cell"))
+        };
+        Ok(Cell { buffer, native })
     }
 
-    fn write(&self, cell: &Buffer, word: u32) -> Result {
-        let queue = self.device.wgpu_queue();
-        queue.write_buffer(cell, 0, &gpu::bytes(word));
+    fn write(&self, cell: &Cell, word: u32) -> Result {
+        let (queue, bytes) = (self.device.wgpu_queue(), gpu::bytes(word));
+        match &cell.native {
+            Some(native) => native.write(0, &bytes)?,
+            None => queue.write_buffer(&cell.buffer, 0, &bytes),
+        }
         Ok(())
     }
 
-    fn read(&self, cell: &Buffer) -> Result<u32> {
-        gpu::read(&self.device, cell)
+    fn read(&self, cell: &Cell) -> Result<u32> {
+        match &cell.native {
+            Some(native) => gpu::peek(native),
+            None => gpu::read(&self.device, &cell.buffer),
+        }
     }
 
-    fn submit(&self, queue: &Queue, label: &str, steps: &[Step<'_, Buffer>]) -> Result<Submission> {
+    fn submit(&self, queue: &Queue, label: &str, steps: &[Step<'_, Cell>]) -> Result<Submission> {
         Ok(self.prepare(queue, label, steps)?.commit())
     }
 
@@ -132,17 +152,21 @@ impl<A: Api> LocalRig for WgpuRig<A> {
         Ok(queue.try_command_buffer(label)?)
     }
 
-    fn encode(&self, commands: &mut CommandBuffer, steps: &[Step<'_, Buffer>]) -> Result {
+    fn encode(&self, commands: &mut CommandBuffer, steps: &[Step<'_, Cell>]) -> Result {
         for step in steps {
             match *step {
                 Step::Wait(event, value) => commands.wait(timeline(event), value)?,
                 Step::Signal(event, value) => commands.signal(timeline(event), value)?,
-                Step::Fill(cell, word) => commands.write_buffer(cell, 0, &gpu::bytes(word))?,
+                Step::Fill(cell, word) => {
+                    commands.write_buffer(&cell.buffer, 0, &gpu::bytes(word))?
+                }
                 Step::SlowFill(cell, word, rounds) => {
                     commands.execute([busywork(&self.device, rounds)]);
-                    commands.write_buffer(cell, 0, &gpu::bytes(word))?;
+                    commands.write_buffer(&cell.buffer, 0, &gpu::bytes(word))?;
                 }
-                Step::Copy(from, to) => commands.execute([gpu::copy(&self.device, from, to)]),
+                Step::Copy(from, to) => {
+                    gpu::copy_pass(&self.device, commands, &from.buffer, &to.buffer)?
+                }
             }
         }
         Ok(())

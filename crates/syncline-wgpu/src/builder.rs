@@ -1,0 +1,96 @@
+//! Making a device.
+
+use std::sync::Arc;
+
+use syncline::__private::partner;
+use syncline_core::{Checker, Error, Lane, Result, error};
+
+use crate::Device;
+use crate::backend::Backend;
+use crate::lane::WgpuLane;
+use crate::vulkan;
+
+/// Makes a device with options. See [`Device::builder`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct DeviceBuilder {
+    label: Option<String>,
+    checker: Option<Checker>,
+}
+
+impl DeviceBuilder {
+    /// Names the device in errors and traces. The default is the adapter's name.
+    pub fn label(mut self, label: &str) -> Self {
+        self.label = Some(label.to_owned());
+        self
+    }
+
+    /// Checks what the device's [passes](crate::Pass) declare for races, and reports to `checker`
+    /// whatever `SYNCLINE_CHECK` says.
+    pub fn checker(mut self, checker: &Checker) -> Self {
+        self.checker = Some(checker.clone());
+        self
+    }
+
+    /// As [`Device::new`].
+    ///
+    /// # Errors
+    /// As for [`Device::new`].
+    pub fn wrap(self, device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Device> {
+        let why_not = error!(
+            Unsupported,
+            "there is no native device, because wgpu's was not opened with Device::open"
+        );
+        self.build(device, queue, |_| Ok(Err(why_not)))
+    }
+
+    /// As [`Device::open`].
+    ///
+    /// # Errors
+    /// As for [`Device::open`].
+    pub fn open(
+        self,
+        adapter: &wgpu::Adapter,
+        descriptor: &wgpu::DeviceDescriptor<'_>,
+    ) -> Result<Device> {
+        let plan = vulkan::Plan::new(adapter);
+        let (device, queue) = match &plan {
+            Ok(plan) => plan.create(adapter, descriptor)?,
+            Err(_) => vulkan::request(adapter, descriptor)?,
+        };
+        self.build(&device, &queue, |backend| match plan {
+            Ok(plan) if backend.timeline.is_some() => plan.adopt(backend).map(Ok),
+            Ok(_) => Ok(Err(error!(
+                Unsupported,
+                "there is no native device, because wgpu avoids this driver's timeline semaphores"
+            ))),
+            Err(why_not) => Ok(Err(why_not)),
+        })
+    }
+
+    /// `adopt` makes the native device, or says why there can be none.
+    fn build(
+        self,
+        device: &wgpu::Device,
+        queue: &wgpu::Queue,
+        adopt: impl FnOnce(&Backend) -> Result<Result<syncline::Device, Error>>,
+    ) -> Result<Device> {
+        let backend = Arc::new(Backend::new(device, queue, self.label)?);
+        let native = adopt(&backend)?;
+        let lane = match (&native, backend.timeline) {
+            // SAFETY: the plan gave wgpu that queue, and keeps the device that owns the timeline.
+            (Ok(native), Some(timeline)) => WgpuLane::start(&backend, |driver| unsafe {
+                partner::add_lane(native, timeline, driver)
+            })?,
+            _ => {
+                let core = partner::lone_device(&backend.label)?;
+                let lane = WgpuLane::start(&backend, |driver| Lane::new(&core, driver));
+                lane.inspect_err(|_| core.shutdown())?
+            }
+        };
+        if let Some(checker) = &self.checker {
+            lane.device().set_checker(checker);
+        }
+        Ok(Device::from_parts(backend, lane, native))
+    }
+}

@@ -1,0 +1,147 @@
+//! Gathers a command buffer's work into submits, with the hand-over of wrapped resources round each.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use syncline::__private::partner::Borrowed;
+use syncline::Access;
+use syncline_core::{Commands, Effect, Result, Submission, Unit};
+use wgpu::wgc::resource::Labeled;
+
+use crate::backend::Backend;
+use crate::recording::{Recording, Step};
+use crate::resource::{check_buffer, check_texture};
+use crate::vulkan;
+
+pub(crate) struct Encoder {
+    pub(crate) commands: Commands,
+    pub(crate) backend: Arc<Backend>,
+    recording: Box<Recording>,
+    open: Option<Submit>,
+}
+
+/// The submit that is being gathered.
+#[derive(Default)]
+struct Submit {
+    buffers: SmallVec<[wgpu::CommandBuffer; 2]>,
+    /// The wrapped resources that it has taken over.
+    borrowed: Vec<Arc<Borrowed>>,
+    /// The wrappers of those that are textures.
+    textures: Vec<wgpu::Texture>,
+}
+
+impl Encoder {
+    pub(crate) fn new(backend: &Arc<Backend>, commands: Commands) -> Self {
+        Self {
+            recording: Recording::new(commands.label()),
+            commands,
+            backend: Arc::clone(backend),
+            open: None,
+        }
+    }
+
+    pub(crate) fn begin_pass(&mut self, label: &str) {
+        self.commands.begin_pass(label, None);
+        self.open.get_or_insert_default();
+    }
+
+    pub(crate) fn execute(&mut self, buffers: impl IntoIterator<Item = wgpu::CommandBuffer>) {
+        self.open.get_or_insert_default().buffers.extend(buffers);
+    }
+
+    #[track_caller]
+    pub(crate) fn use_buffer(
+        &mut self,
+        buffer: &wgpu::Buffer,
+        range: Range<u64>,
+        access: Access,
+    ) -> Result<()> {
+        let core = check_buffer(&self.backend, buffer, &range)?;
+        let borrowed = self.backend.resources.borrowed(&core);
+        borrowed.map_or(Ok(()), |borrowed| self.take(borrowed, None))?;
+        self.declare(&core, Unit::Bytes, range, access);
+        Ok(())
+    }
+
+    #[track_caller]
+    pub(crate) fn use_texture(
+        &mut self,
+        texture: &wgpu::Texture,
+        levels: Range<u32>,
+        access: Access,
+    ) -> Result<()> {
+        let core = check_texture(&self.backend, texture, &levels)?;
+        let access = match self.backend.resources.borrowed(&core) {
+            // wgpu changes the layout even of what it only reads.
+            Some(borrowed) => self.take(borrowed, Some(texture)).map(|()| Access::Write)?,
+            None => access,
+        };
+        let levels = levels.start.into()..levels.end.into();
+        self.declare(&core, Unit::MipLevels, levels, access);
+        Ok(())
+    }
+
+    /// Tells the checker, if there is one, of an access by the pass that was begun last.
+    #[track_caller]
+    pub(crate) fn declare<T: Labeled + Send + Sync + 'static>(
+        &mut self,
+        resource: &Arc<T>,
+        unit: Unit,
+        range: Range<u64>,
+        access: Access,
+    ) {
+        if let Some(checker) = self.commands.queue().lane().device().checker() {
+            let tracked = self.backend.resources.tracked(resource, checker, unit);
+            let effect = match access {
+                Access::Read => Effect::Read,
+                _ => Effect::Write,
+            };
+            self.commands.declare(&tracked, range, effect);
+        }
+    }
+
+    /// Makes a wrapped resource usable until the end of this submit.
+    fn take(&mut self, borrowed: Arc<Borrowed>, texture: Option<&wgpu::Texture>) -> Result<()> {
+        borrowed.check()?;
+        let open = self.open.get_or_insert_default();
+        if !open.borrowed.iter().any(|it| Arc::ptr_eq(it, &borrowed)) {
+            open.buffers
+                .extend(vulkan::enter(&self.backend, &borrowed)?);
+            open.borrowed.push(borrowed);
+            open.textures.extend(texture.cloned());
+        }
+        Ok(())
+    }
+
+    /// Adds a step that is not part of a submit.
+    pub(crate) fn push(&mut self, step: Step) {
+        self.end_submit();
+        self.commands.run(self.recording.push(step));
+    }
+
+    pub(crate) fn end_submit(&mut self) {
+        let Some(mut submit) = self.open.take() else {
+            return;
+        };
+        let mut left = Ok(());
+        if !submit.borrowed.is_empty() {
+            left = vulkan::leave(&self.backend, &submit.borrowed, &submit.textures)
+                .map(|buffers| submit.buffers.extend(buffers));
+            self.recording.keep(submit.borrowed);
+        }
+        self.push(left.map_or_else(Step::Fail, |()| Step::Submit(submit.buffers)));
+    }
+
+    pub(crate) fn commit(mut self) -> Submission {
+        self.end_submit();
+        self.commands.commit(self.recording, None)
+    }
+}
+
+impl fmt::Debug for Encoder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.commands.fmt(f)
+    }
+}

@@ -1,0 +1,186 @@
+//! Opening a wgpu device that a native Syncline device can share.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use syncline::__private::partner;
+use syncline::ash::{khr, vk};
+use syncline::{Feature, Priority, Requirements};
+use syncline_core::{Error, ErrorKind, Result, ensure, error, error_from};
+use wgpu::hal::{self, api::Vulkan};
+
+use super::not_vulkan;
+use crate::backend::{Backend, now};
+
+/// The features that [`Plan::create`] knows how to enable. wgpu enables the first itself.
+const FEATURES: [Feature; 3] = [
+    Feature::TimelineSemaphore,
+    Feature::HostQueryReset,
+    Feature::DynamicRendering,
+];
+
+/// What to make the `VkDevice` with, beyond what wgpu asks for.
+pub(crate) struct Plan {
+    requirements: Requirements,
+    /// The family, index and priority of each, wgpu's first.
+    queues: Vec<(u32, u32, Priority)>,
+    /// wgpu's buffer barriers name family 0 twice. On a buffer that several families share, Vulkan
+    /// allows that only with this feature.
+    has_synchronization2: bool,
+}
+
+/// Opens a device as wgpu does, where there can be no [`Plan`].
+pub(crate) fn request(
+    adapter: &wgpu::Adapter,
+    descriptor: &wgpu::DeviceDescriptor<'_>,
+) -> Result<(wgpu::Device, wgpu::Queue)> {
+    let opened = now(adapter.request_device(descriptor));
+    let opened = opened.ok_or_else(|| error!(Unsupported, "the wgpu adapter is not a native one"));
+    opened?.map_err(|cause| refusal(adapter, cause))
+}
+
+fn refusal(
+    adapter: &wgpu::Adapter,
+    cause: impl std::error::Error + Send + Sync + 'static,
+) -> Error {
+    let message = format!("wgpu cannot open {:?}: {cause}", adapter.get_info().name);
+    error_from(ErrorKind::Unsupported, message, cause)
+}
+
+impl Plan {
+    pub(crate) fn new(adapter: &wgpu::Adapter) -> Result<Self> {
+        // SAFETY: it is only asked questions.
+        let adapter = unsafe { adapter.as_hal::<Vulkan>() }.ok_or_else(not_vulkan)?;
+        let (shared, physical) = (adapter.shared_instance(), adapter.raw_physical_device());
+        ensure!(
+            shared.instance_api_version() >= vk::API_VERSION_1_2,
+            Unsupported,
+            "there is no native device, because the Vulkan loader is older than 1.2"
+        );
+        let instance = shared.raw_instance();
+        // SAFETY: the physical device is this instance's, which has Vulkan 1.2.
+        let (requirements, families) = unsafe {
+            (
+                Requirements::of(instance, physical)?,
+                instance.get_physical_device_queue_family_properties(physical),
+            )
+        };
+        let capabilities = adapter.physical_device_capabilities();
+        let has_synchronization2 = capabilities.supports_extension(khr::synchronization2::NAME);
+        let mut queues = partner::queues(&families);
+        queues.retain(|&(family, ..)| has_synchronization2 || family == partner::QUEUE.0);
+        ensure!(
+            queues.first().map(|&(family, index, _)| (family, index)) == Some(partner::QUEUE),
+            Unsupported,
+            "there is no native device, because wgpu's queue family cannot compute"
+        );
+        Ok(Self {
+            requirements,
+            queues,
+            has_synchronization2,
+        })
+    }
+
+    pub(crate) fn create(
+        &self,
+        adapter: &wgpu::Adapter,
+        descriptor: &wgpu::DeviceDescriptor<'_>,
+    ) -> Result<(wgpu::Device, wgpu::Queue)> {
+        let mut checked = descriptor.map_label(|label| label.map(Cow::Borrowed));
+        let core = adapter.as_core().ok_or_else(not_vulkan)?;
+        core.validate_device_descriptor(&mut checked)
+            .map_err(|cause| refusal(adapter, cause))?;
+        let descriptor = checked.map_label(Option::as_deref);
+
+        let by_family = self.queues.chunk_by(|a, b| a.0 == b.0);
+        let weight = |queue: &(_, _, Priority)| partner::weight(queue.2);
+        let families: Vec<(u32, Vec<f32>)> = by_family
+            .map(|queues| (queues[0].0, queues.iter().map(weight).collect()))
+            .collect();
+        let queue_infos = families.iter().map(|(family, weights)| {
+            vk::DeviceQueueCreateInfo::default()
+                .queue_family_index(*family)
+                .queue_priorities(weights)
+        });
+        let reset = &mut vk::PhysicalDeviceHostQueryResetFeatures::default().host_query_reset(true);
+        let rendering =
+            &mut vk::PhysicalDeviceDynamicRenderingFeatures::default().dynamic_rendering(true);
+        let barriers =
+            &mut vk::PhysicalDeviceSynchronization2Features::default().synchronization2(true);
+        let wants = |feature| self.requirements.features().contains(&feature);
+        let extend: Box<hal::vulkan::CreateDeviceCallback<'_>> = Box::new(move |to| {
+            let extra = self
+                .has_synchronization2
+                .then_some(&khr::synchronization2::NAME);
+            for extension in self.requirements.extensions().iter().chain(extra) {
+                if !to.extensions.contains(extension) {
+                    to.extensions.push(extension);
+                }
+            }
+            *to.queue_create_infos = queue_infos.collect();
+            if self.has_synchronization2 {
+                *to.create_info = to.create_info.push_next(barriers);
+            }
+            if wants(Feature::HostQueryReset) {
+                *to.create_info = to.create_info.push_next(reset);
+            }
+            if wants(Feature::DynamicRendering) {
+                *to.create_info = to.create_info.push_next(rendering);
+            }
+        });
+
+        // SAFETY: the descriptor is validated, `extend` adds only what the device has and keeps wgpu's
+        // queue first, and wgpu chains none of those structures, nor a Vulkan version's.
+        let opened = unsafe {
+            let raw = adapter.as_hal::<Vulkan>().ok_or_else(not_vulkan)?;
+            raw.open_with_callback(
+                descriptor.required_features,
+                &descriptor.required_limits,
+                &descriptor.memory_hints,
+                Some(extend),
+            )
+        };
+        let opened = opened.map_err(|cause| {
+            let kind = match cause {
+                hal::DeviceError::OutOfMemory => ErrorKind::OutOfMemory,
+                _ => ErrorKind::DeviceLost,
+            };
+            error_from(kind, refusal(adapter, cause.clone()).to_string(), cause)
+        })?;
+        // SAFETY: it was opened from this adapter, with this descriptor.
+        unsafe { adapter.create_device_from_hal(opened, &descriptor) }
+            .map_err(|cause| refusal(adapter, cause))
+    }
+
+    /// Starts a native device on the `VkDevice` that [`Plan::create`] made, with every queue but wgpu's.
+    pub(crate) fn adopt(&self, backend: &Backend) -> Result<syncline::Device> {
+        // SAFETY: nothing of wgpu's is destroyed through it.
+        let raw = unsafe { backend.device.as_hal::<Vulkan>() }.ok_or_else(not_vulkan)?;
+        let instance = raw.shared_instance();
+        let mut features = self.requirements.features().to_vec();
+        features.retain(|feature| FEATURES.contains(feature));
+        // SAFETY: the device has all that the builder is told of, wgpu uses only its own queue, and the
+        // value that is kept alive owns the device and the instance.
+        let builder = unsafe {
+            syncline::Device::adopt(
+                instance.entry(),
+                instance.raw_instance(),
+                raw.raw_physical_device(),
+                raw.raw_device(),
+            )
+        };
+        let builder = builder
+            .label(&backend.label)
+            .keep_alive(Arc::clone(&backend.core))
+            .instance_extensions(instance.extensions())
+            .extensions(raw.enabled_device_extensions())
+            .features(&features)
+            .share_with_family(partner::QUEUE.0);
+        let queues = self.queues[1..].iter();
+        queues
+            .fold(builder, |builder, &(family, index, priority)| {
+                builder.queue(family, index, priority)
+            })
+            .build()
+    }
+}
