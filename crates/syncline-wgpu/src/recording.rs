@@ -91,7 +91,13 @@ impl Recording {
 }
 
 impl Work for Recording {
-    fn finish(self: Box<Self>, _failure: Option<&Error>) {
+    fn finish(mut self: Box<Self>, _failure: Option<&Error>) {
+        // A surface lends no other frame until this one is back, and a waiter may ask at once.
+        for step in &mut self.steps {
+            if let Some(frame) = step.take_if(|step| matches!(step, Step::Present(_))) {
+                syncline_core::call("discarding a frame", || drop(frame));
+            }
+        }
         // Command buffers that never ran may own the app's callbacks.
         if self.steps.iter().any(Option::is_some) {
             syncline_core::discard(self);

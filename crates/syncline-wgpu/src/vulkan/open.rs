@@ -26,7 +26,7 @@ pub(crate) struct Plan {
     queues: Vec<(u32, u32, Priority)>,
     /// wgpu's buffer barriers name family 0 twice. On a buffer that several families share, Vulkan
     /// allows that only with this feature.
-    has_synchronization2: bool,
+    needs_synchronization2: bool,
 }
 
 /// Opens a device as wgpu does, where there can be no [`Plan`].
@@ -66,9 +66,10 @@ impl Plan {
             )
         };
         let capabilities = adapter.physical_device_capabilities();
-        let has_synchronization2 = capabilities.supports_extension(khr::synchronization2::NAME);
+        let may_share = capabilities.supports_extension(khr::synchronization2::NAME);
         let mut queues = partner::queues(&families);
-        queues.retain(|&(family, ..)| has_synchronization2 || family == partner::QUEUE.0);
+        queues.retain(|&(family, ..)| may_share || family == partner::QUEUE.0);
+        let needs_synchronization2 = queues.iter().any(|queue| queue.0 != partner::QUEUE.0);
         ensure!(
             queues.first().map(|&(family, index, _)| (family, index)) == Some(partner::QUEUE),
             Unsupported,
@@ -77,7 +78,7 @@ impl Plan {
         Ok(Self {
             requirements,
             queues,
-            has_synchronization2,
+            needs_synchronization2,
         })
     }
 
@@ -110,7 +111,7 @@ impl Plan {
         let wants = |feature| self.requirements.features().contains(&feature);
         let extend: Box<hal::vulkan::CreateDeviceCallback<'_>> = Box::new(move |to| {
             let extra = self
-                .has_synchronization2
+                .needs_synchronization2
                 .then_some(&khr::synchronization2::NAME);
             for extension in self.requirements.extensions().iter().chain(extra) {
                 if !to.extensions.contains(extension) {
@@ -118,7 +119,7 @@ impl Plan {
                 }
             }
             *to.queue_create_infos = queue_infos.collect();
-            if self.has_synchronization2 {
+            if self.needs_synchronization2 {
                 *to.create_info = to.create_info.push_next(barriers);
             }
             if wants(Feature::HostQueryReset) {

@@ -29,7 +29,7 @@ pub(crate) struct Gl;
 /// A device from `Device::open` on Vulkan.
 pub(crate) struct Opened;
 
-fn find_adapter(backends: Backends) -> Option<Adapter> {
+pub(crate) fn find_adapter(backends: Backends) -> Option<(wgpu::Instance, Adapter)> {
     // The run's environment enables the Vulkan layers, in their order. This asks for the messages.
     let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
         backends,
@@ -45,12 +45,12 @@ fn find_adapter(backends: Backends) -> Option<Adapter> {
         backends == Backends::GL || found.contains(&name.to_lowercase())
     };
     let adapters = pollster::block_on(instance.enumerate_adapters(backends));
-    adapters.into_iter().find(is_it)
+    Some((instance, adapters.into_iter().find(is_it)?))
 }
 
 pub(crate) fn vulkan_adapter() -> Result<&'static Adapter> {
     static ADAPTER: OnceLock<Option<Adapter>> = OnceLock::new();
-    let adapter = ADAPTER.get_or_init(|| find_adapter(Backends::VULKAN));
+    let adapter = ADAPTER.get_or_init(|| Some(find_adapter(Backends::VULKAN)?.1));
     adapter.as_ref().context("wgpu finds no Vulkan adapter")
 }
 
@@ -86,7 +86,7 @@ impl Api for Opened {
 impl Api for Gl {
     fn open() -> Result<Option<Device>> {
         static ADAPTER: OnceLock<Option<Adapter>> = OnceLock::new();
-        match ADAPTER.get_or_init(|| find_adapter(Backends::GL)) {
+        match ADAPTER.get_or_init(|| Some(find_adapter(Backends::GL)?.1)) {
             Some(adapter) => Ok(Some(Device::open(adapter, &descriptor(adapter))?)),
             None => {
                 let may_lack = matches!(driver(), Driver::System | Driver::Wine);
@@ -216,4 +216,30 @@ pub(crate) fn native_with_queues(device: &Device) -> Result<syncline::Device> {
         Err(error) if error.kind() == syncline::ErrorKind::Unsupported => open_device(),
         made => Ok(made.map(|_| native.clone())?),
     }
+}
+
+/// Clears a texture so that its red channel is `red`.
+pub(crate) fn clear(
+    device: &Device,
+    texture: &wgpu::Texture,
+    red: impl Into<f64>,
+) -> wgpu::CommandBuffer {
+    let colour = wgpu::Color {
+        r: red.into(),
+        ..wgpu::Color::BLACK
+    };
+    encode(device, |encoder| {
+        encoder.begin_render_pass(&wgpu::RenderPassDescriptor {
+            color_attachments: &[Some(wgpu::RenderPassColorAttachment {
+                view: &texture.create_view(&Default::default()),
+                depth_slice: None,
+                resolve_target: None,
+                ops: wgpu::Operations {
+                    load: wgpu::LoadOp::Clear(colour),
+                    store: wgpu::StoreOp::Store,
+                },
+            })],
+            ..Default::default()
+        });
+    })
 }

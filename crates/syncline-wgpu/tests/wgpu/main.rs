@@ -7,6 +7,8 @@ mod gpu;
 #[cfg(target_os = "linux")]
 mod hardware;
 mod mixed;
+#[cfg(target_os = "linux")]
+mod present;
 mod rig;
 mod sharing;
 

@@ -2,36 +2,17 @@
 
 use anyhow::Context;
 use syncline::{ErrorKind, Format, Storage, Texture, TextureDescriptor, TextureUsage};
-use syncline_tests::{Result, expect_error, fill, run, skip};
+use syncline_tests::{
+    Driver, Result, driver, expect_error, expect_validation, fill, run, skip, validation_is_on,
+};
 use syncline_wgpu::{Access, Device, SharedEvent};
 
-use crate::gpu::{self, Api, BYTES, bytes, copy_pass, open, peek, queue, read, wrapped};
+use crate::gpu::{self, Api, BYTES, bytes, clear, copy_pass, open, peek, queue, read, wrapped};
 
 /// One row of it is as large as a test's buffer.
 fn row() -> TextureDescriptor {
     let usage = TextureUsage::SAMPLED | TextureUsage::RENDER_TARGET;
     TextureDescriptor::new(Format::R32Uint, [gpu::WORDS as u32, 1]).usage(usage)
-}
-
-fn clear(device: &Device, texture: &wgpu::Texture, word: u32) -> wgpu::CommandBuffer {
-    let colour = wgpu::Color {
-        r: word.into(),
-        ..wgpu::Color::BLACK
-    };
-    gpu::encode(device, |encoder| {
-        encoder.begin_render_pass(&wgpu::RenderPassDescriptor {
-            color_attachments: &[Some(wgpu::RenderPassColorAttachment {
-                view: &texture.create_view(&Default::default()),
-                depth_slice: None,
-                resolve_target: None,
-                ops: wgpu::Operations {
-                    load: wgpu::LoadOp::Clear(colour),
-                    store: wgpu::StoreOp::Store,
-                },
-            })],
-            ..Default::default()
-        });
-    })
 }
 
 fn download(device: &Device, texture: &wgpu::Texture, to: &wgpu::Buffer) -> wgpu::CommandBuffer {
@@ -54,7 +35,7 @@ fn take_turns(
 ) -> Result {
     let (texture, turn) = (device.wrap_texture(ours)?, SharedEvent::new("turn"));
     let (wgpu_queue, mut seen_by_wgpu) = (queue(device, "wgpu")?, Vec::new());
-    for round in 0..4 {
+    for round in 0..4_u32 {
         let seen = gpu::buffer(device, "seen");
         let mut commands = wgpu_queue.command_buffer("round")?;
         let mut pass = commands.pass("clear");
@@ -103,7 +84,14 @@ fn a_shared_texture_passes_between_wgpu_and_another_device() {
         take_turns(&device, &made_here, &other, &imported)?;
         let made_there = other.create_shared_texture("theirs", &row())?;
         let imported = device.native()?.import_texture(&made_there.export()?)?;
-        take_turns(&device, &imported, &other, &made_there)
+        take_turns(&device, &imported, &other, &made_there)?;
+        if driver() == Driver::TestLayer && validation_is_on() {
+            // UNASSIGNED-CoreValidation-DrawState-InvalidImageLayout is false here. With
+            // synchronization2 on, the layer skips an acquire that keeps the layout, and so never
+            // learns the one that the exporter gave the image.
+            expect_validation("current layout is VK_IMAGE_LAYOUT_UNDEFINED")?;
+        }
+        Ok(())
     });
 }
 
