@@ -87,6 +87,7 @@ impl State {
         }
     }
 
+    #[inline(never)]
     pub(super) fn check_commit(&mut self, key: QueueKey, entry: &mut Entry) {
         self.checked(key);
         let (queue, clock) = (&self.queues[key], self.order.advance(CPU));
@@ -108,6 +109,7 @@ impl State {
         }
     }
 
+    #[inline(never)]
     pub(super) fn check_step(&mut self, Step { queue: key, at }: Step) {
         let track = self.checked(key).track;
         let entry = &mut self.queues[key].entries[0];

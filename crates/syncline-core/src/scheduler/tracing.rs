@@ -9,6 +9,7 @@ use super::{QueueKey, State};
 use crate::explain::trace::{self, Segment, Step as Shown, Target, Track};
 
 impl State {
+    #[inline(never)]
     pub(super) fn trace_commit(&mut self, entry: &Entry) {
         if let Some(submission) = &entry.submission {
             let mark = Shown::Mark(format!("commit {}", submission.label()));
@@ -16,6 +17,7 @@ impl State {
         }
     }
 
+    #[inline(never)]
     pub(super) fn trace_issue(&mut self, Step { queue: key, at }: Step) {
         let queue = &mut self.queues[key];
         let lane = queue.lane;
@@ -28,6 +30,7 @@ impl State {
         self.hurry_all(lane);
     }
 
+    #[inline(never)]
     pub(super) fn trace_hold(&mut self, key: QueueKey) {
         let queue = &mut self.queues[key];
         if queue.held_on().is_some() {
@@ -53,6 +56,7 @@ impl State {
         }
     }
 
+    #[inline(never)]
     pub(super) fn trace_step(&mut self, Step { queue: key, at }: Step) {
         self.trace_if_held(key, at.op);
         let queue = &mut self.queues[key];

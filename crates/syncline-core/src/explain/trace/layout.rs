@@ -119,13 +119,23 @@ fn nanos(duration: Duration) -> i128 {
     duration.as_nanos().cast_signed()
 }
 
+/// The thread may lose its turn between the two readings, so the quickest of a few tries counts.
+fn read_both_clocks() -> (Instant, i128) {
+    let read = |_| {
+        let (now, since_epoch) = (Instant::now(), SystemTime::UNIX_EPOCH.elapsed());
+        (now.elapsed(), now, nanos(since_epoch.unwrap_or_default()))
+    };
+    let [first, others @ ..] = [(); 4].map(read);
+    let (_, now, since_epoch) = others.into_iter().fold(first, Ord::min);
+    (now, since_epoch)
+}
+
 impl Layout {
     pub(super) fn new() -> Self {
-        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let mut layout = Self {
             text: String::new(),
             process: std::process::id(),
-            origin: (Instant::now(), nanos(since_epoch)),
+            origin: read_both_clocks(),
             rows: Recent::new(),
             counters: Recent::new(),
             offsets: Recent::new(),
