@@ -12,6 +12,7 @@ Tasks:
   test [-- ARGS]         Run the tests under the validation layer; ARGS go to each test binary
   bench [WORKLOAD...]    Measure Syncline beside ash, vulkano and wgpu
   run -- COMMAND [ARGS]  Run a command in the tests' environment
+  timeline TRACE...      Print an SVG picture of traces
 
 Options:
   --driver DRIVER        lavapipe, swiftshader, test-layer or system (your own GPU)
@@ -28,6 +29,7 @@ pub(crate) enum Task {
     Test,
     Bench,
     Run,
+    Timeline,
     Help,
 }
 
@@ -122,6 +124,7 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
         "test" => Task::Test,
         "bench" => Task::Bench,
         "run" => Task::Run,
+        "timeline" => Task::Timeline,
         "" | "help" | "-h" | "--help" => return Ok((Task::Help, options)),
         _ => bail!("unknown task `{name}`\n\n{USAGE}"),
     };
@@ -145,6 +148,7 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
             ("--no-run", Task::Test) => options.no_run = true,
             ("--", Task::Test | Task::Run) => options.rest.extend(&mut args),
             ("--json", Task::Bench) => options.rest.extend([flag.into(), value()?.into()]),
+            (_, Task::Timeline) if !arg.starts_with('-') => options.rest.push(arg.into()),
             _ if task == Task::Bench && (arg == "--quick" || !arg.starts_with('-')) => {
                 options.rest.push(arg.into());
             }

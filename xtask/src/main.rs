@@ -11,6 +11,7 @@ mod output;
 mod process;
 mod setup;
 mod test;
+mod timeline;
 mod tools;
 mod vulkan;
 
@@ -34,6 +35,7 @@ fn run() -> Result<ExitCode> {
         Task::Test => test::run(&options),
         Task::Bench => bench::run(&options),
         Task::Run => setup::run(&options),
+        Task::Timeline => timeline::run(&options),
         Task::Help => {
             print!("{}", cli::USAGE);
             Ok(ExitCode::SUCCESS)
