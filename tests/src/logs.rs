@@ -17,7 +17,11 @@ const DRIVER_TARGETS: [&str; 3] = [
 ];
 
 /// Messages that are false: the VUID or message name, and why. An entry needs both.
-const FALSE_MESSAGES: &[(&str, &str)] = &[];
+const FALSE_MESSAGES: &[(&str, &str)] = &[(
+    "For optimal performance VkImage",
+    "advice under UNASSIGNED-CoreValidation-DrawState-InvalidImageLayout to copy in another layout \
+     than GENERAL, which is valid and is where textures rest. Its errors have other words.",
+)];
 
 struct State {
     /// Syncline's own warnings and errors.

@@ -1,14 +1,14 @@
 //! Queues.
 
 use std::fmt;
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ash::vk;
 use syncline_core::{Error, Loan, QueueOptions, Result};
 
-use crate::vulkan::lane::VulkanLane;
-use crate::{CommandBuffer, Device, Placement, Timeline};
+use crate::vulkan::lane::{Borrowed, VulkanLane};
+use crate::{CommandBuffer, Device, Placement, Timeline, error};
 
 /// What a queue may run. The limits hold on every driver, whatever hardware the queue gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -228,13 +228,16 @@ impl Queue {
     /// Borrows the `VkQueue`, for a submit or a present of your own.
     ///
     /// Until the lock is dropped Syncline submits nothing to it, for this queue or any that shares
-    /// it. Committing and signalling still work, but do not wait for that work, or lock the same
-    /// `VkQueue` again, on this thread meanwhile.
+    /// it. Committing and signalling still work, but do not wait for that work on this thread
+    /// meanwhile.
     ///
     /// # Errors
+    /// `InvalidArgument` if this thread has the `VkQueue` already, through any queue that shares it.
     /// `DeviceLost`, or `Cancelled` after a shutdown.
     pub fn lock(&self) -> Result<QueueLock<'_>> {
-        let guard = self.lane.borrow_queue();
+        let guard = self.lane.borrow_queue().ok_or_else(|| {
+            error!(InvalidArgument, "this thread has already locked the VkQueue of queue {:?}, which other queues may share", self.label())
+        })?;
         let loan = self.core.lane().lend()?;
         self.lane.note_foreign_work();
         Ok(QueueLock {
@@ -259,7 +262,7 @@ impl fmt::Debug for Queue {
 pub struct QueueLock<'a> {
     raw: vk::Queue,
     // Dropped first, since ending the loan may run user code.
-    _guard: MutexGuard<'a, ()>,
+    _guard: Borrowed<'a>,
     _loan: Loan,
 }
 

@@ -70,7 +70,10 @@ impl State {
             return Ok(());
         };
         let is_spared = self.spared.iter().any(|spared| spared == command);
-        if is_spared || armed.only.as_ref().is_some_and(|only| only != command) {
+        let is_of_window = matches!(armed.fault, Fault::OutOfDate | Fault::SurfaceLost);
+        let misses =
+            is_of_window && !matches!(command, "vkAcquireNextImageKHR" | "vkQueuePresentKHR");
+        if is_spared || misses || armed.only.as_ref().is_some_and(|only| only != command) {
             return Ok(());
         }
         if armed.nth > 1 {
@@ -83,6 +86,8 @@ impl State {
         match fault {
             Fault::OutOfHostMemory => Err(vk::Result::ERROR_OUT_OF_HOST_MEMORY),
             Fault::OutOfDeviceMemory => Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY),
+            Fault::OutOfDate => Err(vk::Result::ERROR_OUT_OF_DATE_KHR),
+            Fault::SurfaceLost => Err(vk::Result::ERROR_SURFACE_LOST_KHR),
             Fault::DeviceLost(loss) => {
                 self.lose(loss);
                 Ok(())

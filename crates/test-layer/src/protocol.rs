@@ -25,10 +25,14 @@ pub enum Fault {
     OutOfDeviceMemory,
     /// The device is lost for good. Work that has not started never runs.
     DeviceLost(Loss),
+    /// One acquire or present returns `VK_ERROR_OUT_OF_DATE_KHR`.
+    OutOfDate,
+    /// One acquire or present returns `VK_ERROR_SURFACE_LOST_KHR`.
+    SurfaceLost,
 }
 
 impl Fault {
-    /// Every kind of fault.
+    /// Every fault that can strike any call.
     pub const ALL: [Self; 4] = [
         Self::OutOfHostMemory,
         Self::OutOfDeviceMemory,

@@ -3,7 +3,7 @@
 use std::ffi::{CStr, CString};
 use std::fmt;
 
-use ash::vk;
+use ash::{khr, vk};
 use syncline_core::{Checker, Result};
 
 use super::DeviceInfo;
@@ -182,7 +182,7 @@ impl AdoptBuilder {
     ///
     /// # Errors
     /// `Unsupported` without Vulkan 1.2 or timeline semaphores. `InvalidArgument` if a queue is
-    /// given twice, does not exist or can run nothing of ours.
+    /// given twice, does not exist or can run nothing of ours, or if a feature's extension is left out.
     pub fn build(self) -> Result<Device> {
         let Self {
             instance,
@@ -204,6 +204,23 @@ impl AdoptBuilder {
             Unsupported,
             "the adopted device {label:?} has no timeline semaphores: enable `timelineSemaphore`, and pass Feature::TimelineSemaphore to `features`"
         );
+
+        if features.contains(&Feature::DynamicRendering) {
+            // SAFETY: the promise made to `adopt`.
+            let in_core = unsafe {
+                instance
+                    .raw
+                    .get_device_proc_addr(device.handle(), c"vkCmdBeginRendering".as_ptr())
+            };
+            ensure!(
+                in_core.is_some()
+                    || extensions
+                        .iter()
+                        .any(|name| **name == *khr::dynamic_rendering::NAME),
+                InvalidArgument,
+                "the adopted device {label:?} has dynamic rendering but not Vulkan 1.3: pass VK_KHR_dynamic_rendering to `extensions`"
+            );
+        }
 
         // SAFETY: the promise made to `adopt`.
         let families = unsafe {

@@ -3,7 +3,7 @@
 use ash::vk;
 use syncline_core::Result;
 
-use crate::resource::{LAYOUT, Sample, Use, extent};
+use crate::resource::{LAYOUT, Resource, Sample, Use, extent};
 use crate::vulkan::barrier::overlap;
 use crate::{Access, BlitPass, Buffer, Filter, QueueKind, Texture, TextureRegion, ensure};
 
@@ -237,6 +237,7 @@ impl BlitPass<'_> {
     #[track_caller]
     pub fn generate_mipmaps(&mut self, texture: &Texture) -> Result<()> {
         self.0.0.require(QueueKind::Graphics, "make mipmaps")?;
+        Resource::Texture(texture.clone()).check(self.0.0.gpu())?;
         let filter = if texture.format().sample() == Sample::Uint {
             Filter::Nearest
         } else {

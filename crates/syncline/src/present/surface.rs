@@ -55,6 +55,9 @@ pub struct Surface {
     drawables: u32,
     /// The current swapchain, and the size that was asked of it.
     swapchain: Option<(Arc<Swapchain>, [u32; 2])>,
+    /// Those that have drawables out. They are destroyed here, on the window's thread as a rule, and
+    /// not by the thread that retires their last frame, which Win32 could make wait for this one.
+    retired: Vec<Arc<Swapchain>>,
     raw: Option<Arc<Owned<vk::SurfaceKHR>>>,
 }
 
@@ -76,6 +79,7 @@ impl Device {
             mode: PresentMode::Fifo,
             drawables: 3,
             swapchain: None,
+            retired: Vec::new(),
             raw: None,
         };
         SurfaceBuilder(surface, None)
@@ -152,7 +156,7 @@ impl SurfaceBuilder {
                 "surface {label:?} does not support the format {wanted:?}; it has {formats:?}"
             )
         })?;
-        surface.rebuild(&live)?;
+        surface.rebuild(&live, Instant::now())?;
         Ok(surface)
     }
 }
@@ -190,6 +194,8 @@ impl Surface {
         let live = gpu.enter_open()?;
         let deadline = Instant::now() + DRAWABLE_TIMEOUT;
         for _ in (0..ATTEMPTS).take_while(|_| Instant::now() < deadline) {
+            self.retired
+                .retain(|swapchain| Arc::strong_count(swapchain) > 1);
             if self.size.contains(&0) {
                 break;
             }
@@ -200,10 +206,10 @@ impl Surface {
             {
                 Some((Health::Good, size)) if size == self.size => {}
                 Some((Health::SurfaceLost, _)) => {
-                    (self.swapchain, self.raw) = (None, None);
-                    self.rebuild(&live)?;
+                    self.forget_surface();
+                    self.rebuild(&live, deadline)?;
                 }
-                _ => self.rebuild(&live)?,
+                _ => self.rebuild(&live, deadline)?,
             }
             if let Some((swapchain, _)) = &self.swapchain
                 && let Some(index) =
@@ -213,6 +219,17 @@ impl Surface {
             }
         }
         Ok(None)
+    }
+
+    fn forget_swapchain(&mut self) {
+        let swapchain = self.swapchain.take().map(|(swapchain, _)| swapchain);
+        self.retired
+            .extend(swapchain.filter(|swapchain| Arc::strong_count(swapchain) > 1));
+    }
+
+    fn forget_surface(&mut self) {
+        self.forget_swapchain();
+        self.raw = None;
     }
 
     fn api(&self) -> khr::surface::Instance {
@@ -260,7 +277,7 @@ impl Surface {
                 None,
             )
         };
-        let (guest, destroyer) = (Guest::new(Arc::clone(&self.window)), api.clone());
+        let (guest, destroyer) = (Guest::new(live, Arc::clone(&self.window)), api.clone());
         let raw = live.own(
             live.check(raw, format_args!("making surface {label:?}"))?,
             move |_, raw| {
@@ -288,8 +305,8 @@ impl Surface {
         Ok(Arc::clone(self.raw.insert(Arc::new(raw))))
     }
 
-    /// Replaces the swapchain. There is none afterwards if the window cannot have one just now.
-    fn rebuild(&mut self, live: &Live<'_>) -> Result<()> {
+    /// Replaces the swapchain, unless the window cannot have a new one just now.
+    fn rebuild(&mut self, live: &Live<'_>, deadline: Instant) -> Result<()> {
         let (gpu, raw, api) = (live.gpu, self.open(live)?, self.api());
         // SAFETY: both are this instance's.
         let asked = unsafe {
@@ -369,14 +386,17 @@ impl Surface {
             });
 
         let swapchains = khr::swapchain::Device::new(&gpu.instance.raw, live);
-        // SAFETY: every field is within what the surface offers, and `retire` locks the old one.
+        // SAFETY: every field is within what the surface offers, and `retire` lends the old one.
         let create = |old| unsafe { swapchains.create_swapchain(&info.old_swapchain(old), None) };
-        // The old one is retired even if this fails.
-        let old = self.swapchain.take();
-        let made = old.as_ref().map_or_else(
-            || create(vk::SwapchainKHR::null()),
-            |(old, _)| old.retire(create),
+        let made = self.swapchain.as_ref().map_or_else(
+            || Some(create(vk::SwapchainKHR::null())),
+            |(old, _)| old.retire(deadline, create),
         );
+        let Some(made) = made else {
+            return Ok(());
+        };
+        // The old one is retired even if that failed.
+        self.forget_swapchain();
         if let Some(made) = self.survive(live, made)? {
             // SAFETY: it was just made from these.
             let swapchain = unsafe {
@@ -398,7 +418,7 @@ impl Surface {
     /// Takes what the window system may do at any moment as a reason to try again later.
     fn survive<T>(&mut self, live: &Live<'_>, result: VkResult<T>) -> Result<Option<T>> {
         match result.as_ref().err().copied() {
-            Some(vk::Result::ERROR_SURFACE_LOST_KHR) => (self.swapchain, self.raw) = (None, None),
+            Some(vk::Result::ERROR_SURFACE_LOST_KHR) => self.forget_surface(),
             // A lost surface's last drawables may still hold the window.
             Some(
                 vk::Result::ERROR_OUT_OF_DATE_KHR | vk::Result::ERROR_NATIVE_WINDOW_IN_USE_KHR,

@@ -1,7 +1,9 @@
 //! A `VkSwapchainKHR`, and who has each of its images.
+//!
+//! No lock is held while the window system is called. A present may block until the window is shown
+//! or its thread takes a message, and that thread must still get out of `next_drawable`.
 
 use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,7 +16,7 @@ use crate::vulkan::gpu::{Live, Owned};
 use crate::vulkan::recording::Semaphore;
 use crate::{TextureDescriptor, lock};
 
-/// Acquiring and presenting share a lock, so a present may wait this long for an acquire.
+/// Acquiring and presenting take turns, so a present may wait this long for an acquire.
 const ACQUIRE_SLICE: Duration = Duration::from_millis(1);
 
 /// How long destroying waits for the window system to deliver an image that nobody took.
@@ -38,6 +40,14 @@ impl Health {
             _ => None,
         }
     }
+
+    fn of_success(is_suboptimal: bool) -> Self {
+        if is_suboptimal {
+            Self::Stale
+        } else {
+            Self::Good
+        }
+    }
 }
 
 pub(super) struct Frame {
@@ -57,13 +67,15 @@ pub(super) struct Swapchain {
     /// How many images we may have before an acquire could block for ever.
     spare: usize,
     state: Arc<Mutex<State>>,
-    /// Threads that are waiting for `state` in order to present.
-    presenters: AtomicUsize,
     changed: Condvar,
 }
 
 struct State {
     health: Health,
+    /// Whether a thread is in a call that needs sole use of the swapchain.
+    in_call: bool,
+    /// Threads that are waiting for that call to end in order to present.
+    presenters: usize,
     /// Acquired and not presented.
     held: usize,
     /// Those of them that no drawable has.
@@ -139,6 +151,8 @@ impl Swapchain {
 
         let state = State {
             health: Health::Good,
+            in_call: false,
+            presenters: 0,
             held: 0,
             idle: VecDeque::new(),
             acquired: vk::Fence::null(),
@@ -169,7 +183,6 @@ impl Swapchain {
             api,
             spare,
             state,
-            presenters: AtomicUsize::new(0),
             changed: Condvar::new(),
         })
     }
@@ -182,10 +195,34 @@ impl Swapchain {
         lock(&self.state).health
     }
 
+    /// Makes a call that needs sole use of the swapchain, which nobody has.
+    fn call<'a, R>(
+        &'a self,
+        mut state: MutexGuard<'a, State>,
+        call: impl FnOnce(vk::SwapchainKHR) -> R,
+    ) -> (MutexGuard<'a, State>, R) {
+        state.in_call = true;
+        drop(state);
+        let result = call(self.raw.get());
+        let mut state = lock(&self.state);
+        state.in_call = false;
+        self.changed.notify_all();
+        (state, result)
+    }
+
     /// Lends the handle, for a new swapchain to replace it. No image is acquired from it again.
-    pub(super) fn retire<R>(&self, replace: impl FnOnce(vk::SwapchainKHR) -> R) -> R {
-        let _state = lock(&self.state);
-        replace(self.raw.get())
+    /// `None` if a present is still using it at the deadline.
+    pub(super) fn retire<R>(
+        &self,
+        deadline: Instant,
+        replace: impl FnOnce(vk::SwapchainKHR) -> R,
+    ) -> Option<R> {
+        let left = deadline.saturating_duration_since(Instant::now());
+        let (state, _) = self
+            .changed
+            .wait_timeout_while(lock(&self.state), left, |state| state.in_call)
+            .unwrap_or_else(PoisonError::into_inner);
+        (!state.in_call).then(|| self.call(state, replace).1)
     }
 
     /// An image that is ready to draw into. `None` at the deadline, or once its health fails.
@@ -198,7 +235,7 @@ impl Swapchain {
                 return Ok(Some(index));
             } else if state.arriving.is_some() {
                 return self.await_arrival(live, state, left);
-            } else if state.held > self.spare || self.presenters.load(SeqCst) > 0 {
+            } else if state.held > self.spare || state.in_call || state.presenters > 0 {
                 state = self
                     .changed
                     .wait_timeout(state, left)
@@ -210,7 +247,7 @@ impl Swapchain {
                 } else {
                     left
                 };
-                self.try_acquire(&mut state, slice)?;
+                state = self.try_acquire(state, slice)?;
             }
             if left.is_zero() && state.arriving.is_none() {
                 break;
@@ -219,29 +256,26 @@ impl Swapchain {
         Ok(None)
     }
 
-    fn try_acquire(&self, state: &mut State, timeout: Duration) -> VkResult<()> {
-        // SAFETY: the lock is held, it is not retired, and the fence is unsignalled and unused.
-        let result = unsafe {
-            self.api.acquire_next_image(
-                self.raw.get(),
-                timeout.as_nanos() as u64,
-                vk::Semaphore::null(),
-                state.acquired,
-            )
-        };
+    fn try_acquire<'a>(
+        &'a self,
+        state: MutexGuard<'a, State>,
+        timeout: Duration,
+    ) -> VkResult<MutexGuard<'a, State>> {
+        let (fence, nanos) = (state.acquired, timeout.as_nanos() as u64);
+        // SAFETY: `call` gives sole use, it is not retired, and the fence is unsignalled and unused.
+        let (mut state, result) = self.call(state, |raw| unsafe {
+            self.api
+                .acquire_next_image(raw, nanos, vk::Semaphore::null(), fence)
+        });
         state.health = match result {
             Ok((index, is_suboptimal)) => {
                 state.arriving = Some(index);
                 state.held += 1;
-                if is_suboptimal {
-                    Health::Stale
-                } else {
-                    Health::Good
-                }
+                Health::of_success(is_suboptimal)
             }
             Err(result) => Health::of(result).ok_or(result)?,
         };
-        Ok(())
+        Ok(state)
     }
 
     fn await_arrival(
@@ -273,28 +307,25 @@ impl Swapchain {
     /// The caller has sole use of `queue`, which can present here. The image is acquired, and the
     /// signal of its semaphore has been submitted, after its change to the present layout.
     pub(super) unsafe fn present(&self, live: &Live<'_>, queue: vk::Queue, index: u32) {
-        self.presenters.fetch_add(1, SeqCst);
         let mut state = lock(&self.state);
-        self.presenters.fetch_sub(1, SeqCst);
+        state.presenters += 1;
+        state = self
+            .changed
+            .wait_while(state, |state| state.in_call)
+            .unwrap_or_else(PoisonError::into_inner);
+        state.presenters -= 1;
 
-        let (waits, swapchains, indices) = (
-            [self.frames[index as usize].rendered.get()],
-            [self.raw.get()],
-            [index],
-        );
-        let info = vk::PresentInfoKHR::default()
-            .wait_semaphores(&waits)
-            .swapchains(&swapchains)
-            .image_indices(&indices);
-        // SAFETY: the caller's promise, and the lock is held.
-        let health = match unsafe { self.api.queue_present(queue, &info) } {
-            Ok(is_suboptimal) => {
-                if is_suboptimal {
-                    Health::Stale
-                } else {
-                    Health::Good
-                }
-            }
+        let (waits, indices) = ([self.frames[index as usize].rendered.get()], [index]);
+        let (mut state, result) = self.call(state, |raw| {
+            let info = vk::PresentInfoKHR::default()
+                .wait_semaphores(&waits)
+                .swapchains(std::slice::from_ref(&raw))
+                .image_indices(&indices);
+            // SAFETY: the caller's promise, and `call` gives sole use.
+            unsafe { self.api.queue_present(queue, &info) }
+        });
+        let health = match result {
+            Ok(is_suboptimal) => Health::of_success(is_suboptimal),
             // After any other error the semaphore may still be signalled, so it is never used again.
             Err(result) => Health::of(result).unwrap_or(Health::Stale),
         };
@@ -320,7 +351,5 @@ impl Swapchain {
             // SAFETY: the caller's promise.
             let _ = unsafe { live.queue_wait_idle(queue) };
         }
-        drop(state);
-        self.changed.notify_all();
     }
 }

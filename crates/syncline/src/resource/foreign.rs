@@ -9,34 +9,40 @@ use super::Common;
 use super::buffer::BufferInner;
 use super::texture::{Image, LAYOUT};
 use crate::vulkan::first_use::FirstUse;
+use crate::vulkan::gpu::{Live, Owned};
 use crate::{Buffer, Device, Texture, TextureDescriptor, ensure};
 
-/// A user's value, which is dropped where its `Drop` cannot hold up any work.
-pub(crate) struct Guest(std::sync::Mutex<Option<Box<dyn Send>>>);
+/// A user's value, which may destroy Vulkan objects. So it is dropped before the device is gone, and
+/// otherwise where its `Drop` cannot hold up any work.
+pub(crate) struct Guest(Option<Owned<()>>);
 
 impl Guest {
-    pub(crate) fn new(value: impl Send + 'static) -> Self {
-        Self(std::sync::Mutex::new(Some(Box::new(value))))
+    /// A shutdown drops it after the objects that are made later.
+    pub(crate) fn new(live: &Live<'_>, value: impl Send + 'static) -> Self {
+        Self(Some(live.own((), move |_, ()| {
+            syncline_core::call("dropping a value", || drop(value))
+        })))
     }
 }
 
 impl Drop for Guest {
     fn drop(&mut self) {
-        let value = crate::lock(&self.0).take();
-        syncline_core::discard(value);
+        syncline_core::discard(self.0.take());
     }
 }
 
 impl Device {
-    /// Lets passes use a `VkBuffer` of yours. `owner` is dropped when the last handle is and the
-    /// GPU is done, so it may be what destroys the buffer. The result is device-local.
+    /// Lets passes use a `VkBuffer` of yours. The result is device-local.
+    ///
+    /// `owner` may be what destroys the buffer. It is dropped when the last handle is and the GPU is
+    /// done, or by the device's shutdown if that comes first, or on an error.
     ///
     /// # Errors
     /// `InvalidArgument` for a null handle or a size of zero.
     ///
     /// # Safety
     /// `raw` is this device's, has its memory, at least this size and this usage, and stays so until
-    /// `owner` is dropped or the device has shut down. It is not wrapped twice. Unless it is shared
+    /// `owner` is dropped. It is not wrapped twice. Unless it is shared
     /// concurrently among them, only queues of one family use it.
     pub unsafe fn wrap_buffer(
         &self,
@@ -64,7 +70,7 @@ impl Device {
             usage,
             mapping: None,
             raw: live.own(raw, |_, _| ()),
-            _backing: Box::new(Guest::new(owner)),
+            _backing: Box::new(Guest::new(&live, owner)),
         })))
     }
 
@@ -109,6 +115,7 @@ impl Device {
             }
             _ => (FirstUse::not_needed(), layout),
         };
+        let guest = Guest::new(&live, owner);
         // SAFETY: the caller's promise.
         let image = unsafe { Image::new(&live, label, raw, descriptor, usage, rest) }?;
         Ok(Texture::new(
@@ -116,7 +123,7 @@ impl Device {
             Common::new(live.gpu, label, first_use),
             descriptor,
             image,
-            Guest::new(owner),
+            guest,
         ))
     }
 }

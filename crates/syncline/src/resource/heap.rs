@@ -318,6 +318,7 @@ impl Resource {
 impl Texture {
     /// Lets its heap reuse its memory now. What is already encoded may still use it, and nothing
     /// else may. Order the next user of the memory after that work, by the queue or by an event.
+    /// One raw or render pass cannot use both.
     ///
     /// # Errors
     /// `InvalidArgument` if it was not made from a [`Heap`].

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
 use ash::vk;
@@ -29,6 +30,8 @@ pub(crate) struct VulkanLane {
     pub(crate) mirror: Option<Arc<Mirror>>,
     /// Held by a user who borrows the queue. The scheduler's submits are kept out by its loan.
     borrowed: Arc<Mutex<()>>,
+    /// The thread that holds `borrowed` for the user.
+    borrower: Mutex<Option<ThreadId>>,
     /// The user may have submitted work that does not end with our barrier.
     pub(super) has_foreign_work: AtomicBool,
     #[expect(
@@ -37,6 +40,19 @@ pub(crate) struct VulkanLane {
     )]
     shelf: Mutex<Vec<Box<Recording>>>,
     scratch: Mutex<Submit>,
+}
+
+/// See [`VulkanLane::borrow_queue`].
+#[derive(Debug)]
+pub(crate) struct Borrowed<'a> {
+    borrower: &'a Mutex<Option<ThreadId>>,
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl Drop for Borrowed<'_> {
+    fn drop(&mut self) {
+        *lock(self.borrower) = None;
+    }
 }
 
 /// Waits for a queue, unless its user has it. It does not wait for the user, who may be waiting
@@ -104,6 +120,7 @@ impl VulkanLane {
             timeline: Arc::new(timeline),
             mirror,
             borrowed,
+            borrower: Mutex::new(None),
             has_foreign_work: AtomicBool::new(false),
             shelf: Mutex::default(),
             scratch: Mutex::default(),
@@ -115,9 +132,19 @@ impl VulkanLane {
         (driver as &dyn Any).downcast_ref()
     }
 
-    /// Half of lending the queue to the user. The other is the scheduler's loan.
-    pub(crate) fn borrow_queue(&self) -> MutexGuard<'_, ()> {
-        lock(&self.borrowed)
+    /// Half of lending the queue to the user. The other is the scheduler's loan. `None` if this
+    /// thread has it already.
+    pub(crate) fn borrow_queue(&self) -> Option<Borrowed<'_>> {
+        let this = Some(thread::current().id());
+        if *lock(&self.borrower) == this {
+            return None;
+        }
+        let guard = lock(&self.borrowed);
+        *lock(&self.borrower) = this;
+        Some(Borrowed {
+            borrower: &self.borrower,
+            _guard: guard,
+        })
     }
 
     pub(crate) fn note_foreign_work(&self) {

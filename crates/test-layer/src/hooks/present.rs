@@ -93,7 +93,14 @@ unsafe extern "system" fn vkQueuePresentKHR(
         let claim = device.claim(COMMAND, queue)?;
         let id = claim.0.id;
         let mut state = device.gpu.lock();
-        state.attempt_work(COMMAND)?;
+        // A present that the window system rejects still waits for its semaphores.
+        let verdict = state.attempt_work(COMMAND);
+        if !matches!(
+            verdict,
+            Err(vk::Result::ERROR_OUT_OF_DATE_KHR | vk::Result::ERROR_SURFACE_LOST_KHR)
+        ) {
+            verdict?;
+        }
         state.check(COMMAND, |state| {
             state.enqueue(
                 id,
@@ -109,6 +116,7 @@ unsafe extern "system" fn vkQueuePresentKHR(
         {
             return Err(vk::Result::ERROR_DEVICE_LOST);
         }
+        verdict?;
         let (real, info) = (device.real_queue(), info.wait_semaphores(&[]));
         // SAFETY: the caller's present, on the locked queue.
         unsafe { (device.swapchain.queue_present_khr)(*real, &info) }.result()
