@@ -5,6 +5,7 @@
 
 use std::env;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::ensure;
 use syncline::{
@@ -14,6 +15,9 @@ use syncline_wgpu::{Access, Device, SharedEvent, wgpu};
 
 const FRAMES: u8 = 60;
 const SIDE: u8 = 128;
+
+/// How long each side waits for the other, which may still be starting.
+const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
 
 /// Each pixel spells its own position and the frame's number, which comes as the instance.
 const SHADER: &str = "
@@ -44,7 +48,7 @@ fn main() -> anyhow::Result<()> {
 fn renderer() -> anyhow::Result<()> {
     let instance = wgpu::Instance::new(wgpu::InstanceDescriptor {
         backends: wgpu::Backends::VULKAN,
-        ..wgpu::InstanceDescriptor::new_without_display_handle()
+        ..wgpu::InstanceDescriptor::new_without_display_handle_from_env()
     });
     let adapter = wgpu::util::initialize_adapter_from_env_or_default(&instance, None);
     let gpu = Device::open(&pollster::block_on(adapter)?, &Default::default())?;
@@ -63,7 +67,8 @@ fn renderer() -> anyhow::Result<()> {
         .spawn()?;
 
     // Every frame is committed at once. Each is held until the one before it has been read.
-    let (queue, draw) = (gpu.create_queue("render")?, painter(&gpu, &target));
+    let queue = gpu.queue_builder("render").wait_timeout(PATIENCE).build()?;
+    let draw = painter(&gpu, &target);
     for frame in 1..=FRAMES {
         let mut commands = queue.command_buffer(&format!("frame {frame}"))?;
         commands.wait(&read, (frame - 1).into())?;
@@ -83,7 +88,10 @@ fn reader(name: &str, texture: &str, rendered: &str, read: &str) -> anyhow::Resu
     let texture = device.import_texture(&SharedTextureHandle::from_token(texture)?)?;
     let rendered = SharedEvent::import(&SharedEventHandle::from_token(rendered)?)?;
     let read = SharedEvent::import(&SharedEventHandle::from_token(read)?)?;
-    let queue = device.create_queue("read")?;
+    let queue = device
+        .queue_builder("read")
+        .wait_timeout(PATIENCE)
+        .build()?;
     let mut pixels = vec![0; usize::from(SIDE).pow(2) * 4];
     let copy = device.create_buffer("pixels", pixels.len() as u64, Storage::HostVisible)?;
 

@@ -67,3 +67,7 @@ pub use command_buffer::CommandBuffer;
 pub use device::Device;
 pub use pass::Pass;
 pub use queue::{Queue, QueueBuilder};
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/wgpu.md")]
+struct Manual;

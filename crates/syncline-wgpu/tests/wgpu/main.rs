@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod beside_wgpu;
+mod examples;
 mod explain;
 mod gpu;
 #[cfg(target_os = "linux")]
