@@ -111,46 +111,40 @@ fn between_processes(storage: Storage, child_device: Option<String>) -> Result {
     })
 }
 
-#[test]
-fn two_devices_of_one_driver_share_host_memory() {
-    run(|| {
-        with_shared(Storage::HostVisible, |device, buffer| {
-            between_devices(device, &buffer, &open_device()?)
-        })
-    });
+on_both_memories!(two_devices_of_one_driver_share_a_buffer);
+fn two_devices_of_one_driver_share_a_buffer(storage: Storage) -> Result {
+    with_shared(storage, |device, buffer| {
+        between_devices(device, &buffer, &open_device()?)
+    })
 }
 
-#[test]
-fn two_devices_of_one_driver_share_device_memory() {
-    run(|| {
-        with_shared(Storage::DeviceLocal, |device, buffer| {
-            between_devices(device, &buffer, &open_device()?)
-        })
-    });
+on_both_memories!(another_vendors_device_imports_only_host_memory);
+fn another_vendors_device_imports_only_host_memory(storage: Storage) -> Result {
+    let Some(other) = other_device()? else {
+        return skip("needs a second vendor's device");
+    };
+    with_shared(storage, |device, buffer| {
+        if storage == Storage::HostVisible {
+            return between_devices(device, &buffer, &other);
+        }
+        let [ours, theirs] = [device, &other].map(|device| device.info().uuid().to_string());
+        let imported = other.import_buffer(&buffer.export()?);
+        expect_error(imported, ErrorKind::WrongDevice, &["frame", &ours, &theirs]).map(drop)
+    })
 }
 
-#[test]
-fn devices_of_two_vendors_share_host_memory_but_not_device_memory() {
-    run(|| {
-        let Some(other) = other_device()? else {
-            return skip("needs a second vendor's device");
-        };
-        with_shared(Storage::HostVisible, |device, buffer| {
-            between_devices(device, &buffer, &other)
-        })?;
-        with_shared(Storage::DeviceLocal, |device, buffer| {
-            let (ours, theirs) = (
-                device.info().uuid().to_string(),
-                other.info().uuid().to_string(),
-            );
-            expect_error(
-                other.import_buffer(&buffer.export()?),
-                ErrorKind::WrongDevice,
-                &["frame", &ours, &theirs],
-            )?;
-            Ok(())
+on_both_memories!(imports_at_the_same_time_do_not_fail_each_other);
+fn imports_at_the_same_time_do_not_fail_each_other(storage: Storage) -> Result {
+    with_shared(storage, |device, buffer| {
+        let (handle, second) = (buffer.export()?, open_device()?);
+        let import =
+            |device: &Device| (0..3000).try_for_each(|_| device.import_buffer(&handle).map(drop));
+        std::thread::scope(|scope| {
+            let other = scope.spawn(|| import(&second));
+            import(device)?;
+            Ok(other.join().expect("an import does not panic")?)
         })
-    });
+    })
 }
 
 #[test]
@@ -163,36 +157,30 @@ fn two_processes_share_device_memory() {
     run(|| between_processes(Storage::DeviceLocal, None));
 }
 
-#[test]
-fn a_handle_keeps_the_contents_after_their_device_has_shut_down() {
-    run(|| {
-        [Storage::HostVisible, Storage::DeviceLocal]
-            .into_iter()
-            .try_for_each(|storage| {
-                with_shared(storage, |device, buffer| {
-                    let mut commands = device.create_queue("A")?.command_buffer("A")?;
-                    fill(&mut commands, &buffer, 5)?;
-                    commands.commit().wait()?;
-                    let (bytes, objects) = buffer.export()?.to_parts()?;
-                    device.shutdown();
-                    drop(buffer);
+on_both_memories!(a_handle_keeps_the_contents_after_their_device_has_shut_down);
+fn a_handle_keeps_the_contents_after_their_device_has_shut_down(storage: Storage) -> Result {
+    with_shared(storage, |device, buffer| {
+        let mut commands = device.create_queue("A")?.command_buffer("A")?;
+        fill(&mut commands, &buffer, 5)?;
+        commands.commit().wait()?;
+        let (bytes, objects) = buffer.export()?.to_parts()?;
+        device.shutdown();
+        drop(buffer);
 
-                    let handle = SharedBufferHandle::from_parts(&bytes, objects)?;
-                    expect_error(
-                        device.import_buffer(&handle),
-                        ErrorKind::Cancelled,
-                        &["shut down"],
-                    )?;
-                    let second = open_device()?;
-                    let passed_on = second.import_buffer(&handle)?.export()?;
-                    assert_eq!(
-                        download(&second, &second.import_buffer(&passed_on)?)?,
-                        [5; WORDS]
-                    );
-                    Ok(())
-                })
-            })
-    });
+        let handle = SharedBufferHandle::from_parts(&bytes, objects)?;
+        expect_error(
+            device.import_buffer(&handle),
+            ErrorKind::Cancelled,
+            &["shut down"],
+        )?;
+        let second = open_device()?;
+        let passed_on = second.import_buffer(&handle)?.export()?;
+        assert_eq!(
+            download(&second, &second.import_buffer(&passed_on)?)?,
+            [5; WORDS]
+        );
+        Ok(())
+    })
 }
 
 #[test]

@@ -13,7 +13,10 @@ fn run_example(name: &str, arguments: &[&str], expected: &[&str]) -> Result {
     if !path.exists() {
         return skip("needs the examples: run `cargo xtask test` on the whole workspace");
     }
-    let output = Command::new(path).args(arguments).output()?;
+    let output = Command::new(path)
+        .args(arguments)
+        .env("SYNCLINE_CHECK", "abort")
+        .output()?;
     let text = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);
     let is_clean = !text.contains("Validation Error") && !text.contains("Validation Warning");
     ensure!(

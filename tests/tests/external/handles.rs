@@ -168,34 +168,28 @@ fn a_token_is_stale_once_its_buffer_and_handles_are_gone() {
     });
 }
 
-#[test]
-fn a_handle_whose_object_is_not_its_memory_is_invalid() {
-    run(|| {
-        [Storage::HostVisible, Storage::DeviceLocal]
-            .into_iter()
-            .try_for_each(|storage| {
-                buffers::with_shared(storage, |device, small| {
-                    let large = device.create_shared_buffer("large", 1 << 20, storage)?;
-                    let (bytes, _) = large.export()?.to_parts()?;
-                    let (reader, _writer) = std::io::pipe()?;
-                    let file = std::fs::File::open(std::env::current_exe()?)?;
-                    for object in [
-                        small.export()?.to_parts()?.1.remove(0),
-                        reader.into(),
-                        file.into(),
-                    ] {
-                        let handle = SharedBufferHandle::from_parts(&bytes, vec![object])?;
-                        expect_error(
-                            device.import_buffer(&handle),
-                            ErrorKind::InvalidHandle,
-                            &["handle"],
-                        )?;
-                    }
-                    assert_eq!(download(device, &small)?, [0; 1000]);
-                    Ok(())
-                })
-            })
-    });
+on_both_memories!(a_handle_whose_object_is_not_its_memory_is_invalid);
+fn a_handle_whose_object_is_not_its_memory_is_invalid(storage: Storage) -> Result {
+    buffers::with_shared(storage, |device, small| {
+        let large = device.create_shared_buffer("large", 1 << 20, storage)?;
+        let (bytes, _) = large.export()?.to_parts()?;
+        let (reader, _writer) = std::io::pipe()?;
+        let file = std::fs::File::open(std::env::current_exe()?)?;
+        for object in [
+            small.export()?.to_parts()?.1.remove(0),
+            reader.into(),
+            file.into(),
+        ] {
+            let handle = SharedBufferHandle::from_parts(&bytes, vec![object])?;
+            expect_error(
+                device.import_buffer(&handle),
+                ErrorKind::InvalidHandle,
+                &["handle"],
+            )?;
+        }
+        assert_eq!(download(device, &small)?, [0; 1000]);
+        Ok(())
+    })
 }
 
 #[test]
@@ -253,26 +247,19 @@ fn fuzz(
     Ok(())
 }
 
-#[test]
-fn a_damaged_buffer_handle_is_refused_or_gives_a_buffer_that_works() {
-    run(|| {
-        [Storage::HostVisible, Storage::DeviceLocal]
-            .into_iter()
-            .try_for_each(|storage| {
-                buffers::with_shared(storage, |device, buffer| {
-                    let queue = device.create_queue("A")?;
-                    fuzz(buffer.export()?.to_parts()?, |bytes, objects| {
-                        let buffer = device
-                            .import_buffer(&SharedBufferHandle::from_parts(bytes, objects)?)?;
-                        let mut commands = queue.command_buffer("A")?;
-                        if buffer.size().is_multiple_of(4) {
-                            fill(&mut commands, &buffer, 1)?;
-                        }
-                        Ok(commands.commit().wait()?)
-                    })
-                })
-            })
-    });
+on_both_memories!(a_damaged_buffer_handle_is_refused_or_gives_a_buffer_that_works);
+fn a_damaged_buffer_handle_is_refused_or_gives_a_buffer_that_works(storage: Storage) -> Result {
+    buffers::with_shared(storage, |device, buffer| {
+        let queue = device.create_queue("A")?;
+        fuzz(buffer.export()?.to_parts()?, |bytes, objects| {
+            let buffer = device.import_buffer(&SharedBufferHandle::from_parts(bytes, objects)?)?;
+            let mut commands = queue.command_buffer("A")?;
+            if buffer.size().is_multiple_of(4) {
+                fill(&mut commands, &buffer, 1)?;
+            }
+            Ok(commands.commit().wait()?)
+        })
+    })
 }
 
 #[test]

@@ -1,7 +1,28 @@
 //! Semaphores and memory that are shared with other APIs, devices and processes.
 
+/// Makes a test of each kind of memory from a function of the `Storage`.
+macro_rules! on_both_memories {
+    ($rule:ident) => {
+        mod $rule {
+            use syncline::Storage;
+
+            #[test]
+            fn in_host_memory() {
+                syncline_tests::run(|| super::$rule(Storage::HostVisible));
+            }
+
+            #[test]
+            fn in_device_memory() {
+                syncline_tests::run(|| super::$rule(Storage::DeviceLocal));
+            }
+        }
+    };
+}
+
 mod buffers;
 mod examples;
+#[cfg(target_os = "linux")]
+mod faults;
 #[cfg(target_os = "linux")]
 mod foreign;
 mod handles;

@@ -58,29 +58,31 @@ fn texels(
     read_words(&result)
 }
 
+fn starts_as_zeros(descriptor: TextureDescriptor) -> Result {
+    with_shared(descriptor, |_, texture| {
+        let (second, handle) = (open_device()?, texture.export()?);
+        assert_eq!(
+            (handle.label(), handle.descriptor()),
+            ("picture", descriptor)
+        );
+        let there = second.import_texture(&handle)?;
+        assert_eq!(
+            texels(&second, &there, 0, &SharedEvent::new("now"), 0)?,
+            [0; TEXELS]
+        );
+        Ok(())
+    })
+}
+
 #[test]
-fn a_shared_texture_starts_as_zeros_for_its_importer() {
-    run(|| {
-        let depth =
-            TextureDescriptor::new(Format::Depth32Float, SIZE).usage(TextureUsage::RENDER_TARGET);
-        [descriptor(), depth]
-            .into_iter()
-            .try_for_each(|descriptor| {
-                with_shared(descriptor, |_, texture| {
-                    let (second, handle) = (open_device()?, texture.export()?);
-                    assert_eq!(
-                        (handle.label(), handle.descriptor()),
-                        ("picture", descriptor)
-                    );
-                    let there = second.import_texture(&handle)?;
-                    assert_eq!(
-                        texels(&second, &there, 0, &SharedEvent::new("now"), 0)?,
-                        [0; TEXELS]
-                    );
-                    Ok(())
-                })
-            })
-    });
+fn a_shared_colour_texture_starts_as_zeros_for_its_importer() {
+    run(|| starts_as_zeros(descriptor()));
+}
+
+#[test]
+fn a_shared_depth_texture_starts_as_zeros_for_its_importer() {
+    let depth = TextureDescriptor::new(Format::Depth32Float, SIZE);
+    run(move || starts_as_zeros(depth.usage(TextureUsage::RENDER_TARGET)));
 }
 
 #[test]

@@ -30,7 +30,7 @@ fn run_with_host_signals(body: impl FnOnce() -> Result + Send + 'static) {
 }
 
 /// The user's side of a wrapped semaphore.
-struct Foreign {
+pub(crate) struct Foreign {
     device: ash::Device,
     semaphore: vk::Semaphore,
     destroyed: Receiver<()>,
@@ -46,7 +46,11 @@ impl Drop for Owner {
     }
 }
 
-fn wrap(device: &Device, signaller: Signaller, start: u64) -> Result<(ExternalTimeline, Foreign)> {
+pub(crate) fn wrap(
+    device: &Device,
+    signaller: Signaller,
+    start: u64,
+) -> Result<(ExternalTimeline, Foreign)> {
     let raw = device.raw().device().clone();
     let mut kind = vk::SemaphoreTypeCreateInfo::default()
         .semaphore_type(vk::SemaphoreType::TIMELINE)
@@ -77,12 +81,12 @@ impl Foreign {
         Ok(unsafe { self.device.signal_semaphore(&info) }?)
     }
 
-    fn value(&self) -> Result<u64> {
+    pub(crate) fn value(&self) -> Result<u64> {
         // SAFETY: the tests keep the timeline alive.
         Ok(unsafe { self.device.get_semaphore_counter_value(self.semaphore) }?)
     }
 
-    fn wait(&self, value: u64) -> Result {
+    pub(crate) fn wait(&self, value: u64) -> Result {
         let (semaphores, values) = ([self.semaphore], [value]);
         let info = vk::SemaphoreWaitInfo::default()
             .semaphores(&semaphores)

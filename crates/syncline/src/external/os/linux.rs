@@ -2,6 +2,7 @@
 
 use std::ffi::CStr;
 use std::fs::{File, Metadata};
+use std::io::Write;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -108,13 +109,24 @@ pub(crate) unsafe fn import_memory(
     info: vk::MemoryAllocateInfo<'_>,
     object: BorrowedFd<'_>,
 ) -> VkResult<vk::DeviceMemory> {
-    hand_over(object, |fd| {
+    let reopened = reopen(object);
+    hand_over(reopened.as_ref().map_or(object, File::as_fd), |fd| {
         let mut import = vk::ImportMemoryFdInfoKHR::default()
             .handle_type(OPAQUE_MEMORY)
             .fd(fd);
         // SAFETY: the caller's promise, and the driver may keep `fd`.
         unsafe { live.allocate_memory(&info.push_next(&mut import), None) }
     })
+}
+
+/// Opens a writable file again, with an offset of its own. lavapipe seeks and reads to import, so
+/// imports at the same time in any processes would fail each other. A GPU's objects are not files.
+fn reopen(object: BorrowedFd<'_>) -> Option<File> {
+    let mut file = File::from(object.try_clone_to_owned().ok()?);
+    // The empty write fails unless the sender could write too, so this gains no right.
+    let is_writable_file = file.metadata().ok()?.is_file() && file.write(&[]).is_ok();
+    let path = format!("/proc/self/fd/{}", object.as_raw_fd());
+    is_writable_file.then(|| File::options().read(true).write(true).open(path).ok())?
 }
 
 /// Not every driver marks its descriptors close-on-exec, so this returns a copy that is.

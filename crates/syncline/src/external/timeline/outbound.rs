@@ -15,7 +15,6 @@ use crate::vulkan::gpu::{Live, Owned};
 
 pub(super) struct Outbound {
     pub(super) counter: Counter,
-    start: u64,
     state: Mutex<State>,
     _at_shutdown: Owned<()>,
 }
@@ -46,7 +45,6 @@ impl Outbound {
         let event = event.downgrade();
         Self {
             counter,
-            start,
             state: Mutex::new(State {
                 accepted: start,
                 staged: Vec::new(),
@@ -90,10 +88,10 @@ impl Outbound {
 }
 
 impl Remote for Outbound {
-    /// The scheduler raises the event as each signal retires. The semaphore gets there a moment
-    /// sooner, but would show an effect before its cause.
+    /// Not the semaphore's, which a queue raises a moment before the work ahead of it has retired.
+    /// The lock makes a host signal visible here by the time that the foreign side can answer it.
     fn value(&self) -> u64 {
-        self.start
+        lock(&self.state).due
     }
 
     fn raise(&self, value: u64) {
