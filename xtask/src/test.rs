@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::cargo::{self, Artifact, Kind};
 use crate::cli::{Driver, Options, Target};
-use crate::output::Tally;
+use crate::output::{Results, Tally};
 use crate::process::Env;
 use crate::setup::Setup;
 
@@ -18,6 +18,9 @@ const ANY_DRIVER: [&str; 3] = ["syncline-core", "syncline-ipc", "shaders"];
 
 /// The integration tests that need the test layer's queues, counts and faults.
 const LAYER_SUITE: &str = "layer";
+
+/// The suite that Cargo runs for us.
+const DOCTESTS: &str = "rustdoc";
 
 /// Whether `artifact` is a test binary that runs on `driver`, or with `None`, one that runs once.
 fn runs_on(artifact: &Artifact, driver: Option<Driver>) -> bool {
@@ -51,7 +54,12 @@ impl Row {
         for (suite, mut command) in commands {
             println!("\n== {name}: {suite} ==");
             command.env("SYNCLINE_TEST_SKIPS", &file);
-            tally.run(&suite, command)?;
+            let results = if suite == DOCTESTS {
+                Results::All
+            } else {
+                Results::Last
+            };
+            tally.run(&suite, command, results)?;
         }
         let skips = parse_skips(&fs::read_to_string(&file)?);
         fs::remove_file(file)?;
@@ -126,7 +134,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             .args(&packages)
             .args(["--doc", "--no-fail-fast", "--"])
             .args(&options.rest);
-        rows.push(Row::run("doctests", [("rustdoc".to_owned(), command)])?);
+        rows.push(Row::run("doctests", [(DOCTESTS.to_owned(), command)])?);
     }
     for (driver, env) in &drivers {
         let under = if options.target == Target::Wine {
