@@ -13,6 +13,10 @@ Tasks:
   bench [WORKLOAD...]    Measure Syncline beside ash, vulkano and wgpu
   run -- COMMAND [ARGS]  Run a command in the tests' environment
   timeline TRACE...      Print an SVG picture of traces
+  cross -- COMMAND       Run a command in which Cargo builds for Windows
+  doctor                 Describe and test this machine's devices, for a bug report
+  api                    Compare the public API with the snapshot in api/
+  package                Package the crates, and use them from outside the checkout
 
 Options:
   --driver DRIVER        lavapipe, swiftshader, test-layer or system (your own GPU)
@@ -21,6 +25,8 @@ Options:
   --no-run               Build the tests and stop (test)
   --json FILE            Save the figures (bench)
   --quick                Take a sixth of the samples (bench)
+  --write                Rewrite the snapshot (api)
+  --toolchain NAME       Build the packages with this toolchain of rustup's (package)
 ";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +36,10 @@ pub(crate) enum Task {
     Bench,
     Run,
     Timeline,
+    Cross,
+    Doctor,
+    Api,
+    Package,
     Help,
 }
 
@@ -99,6 +109,8 @@ pub(crate) struct Options {
     pub(crate) target: Target,
     pub(crate) packages: Vec<String>,
     pub(crate) no_run: bool,
+    pub(crate) write: bool,
+    pub(crate) toolchain: Option<String>,
     /// What the task passes on: everything after `--`, or the benchmarks' own arguments.
     pub(crate) rest: Vec<OsString>,
 }
@@ -125,6 +137,10 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
         "bench" => Task::Bench,
         "run" => Task::Run,
         "timeline" => Task::Timeline,
+        "cross" => Task::Cross,
+        "doctor" => Task::Doctor,
+        "api" => Task::Api,
+        "package" => Task::Package,
         "" | "help" | "-h" | "--help" => return Ok((Task::Help, options)),
         _ => bail!("unknown task `{name}`\n\n{USAGE}"),
     };
@@ -142,11 +158,15 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
         };
         match (flag, task) {
             ("-h" | "--help", _) => return Ok((Task::Help, options)),
-            ("--driver", _) => options.driver = Some(Driver::parse(&value()?)?),
+            ("--driver", _) if !matches!(task, Task::Api | Task::Cross) => {
+                options.driver = Some(Driver::parse(&value()?)?)
+            }
             ("--target", Task::Test | Task::Run) => options.target = Target::parse(&value()?)?,
             ("-p" | "--package", Task::Test) => options.packages.push(value()?),
             ("--no-run", Task::Test) => options.no_run = true,
-            ("--", Task::Test | Task::Run) => options.rest.extend(&mut args),
+            ("--write", Task::Api) => options.write = true,
+            ("--toolchain", Task::Package) => options.toolchain = Some(value()?),
+            ("--", Task::Test | Task::Run | Task::Cross) => options.rest.extend(&mut args),
             ("--json", Task::Bench) => options.rest.extend([flag.into(), value()?.into()]),
             (_, Task::Timeline) if !arg.starts_with('-') => options.rest.push(arg.into()),
             _ if task == Task::Bench && (arg == "--quick" || !arg.starts_with('-')) => {
@@ -156,8 +176,8 @@ pub(crate) fn parse(args: impl IntoIterator<Item = OsString>) -> Result<(Task, O
         }
     }
     ensure!(
-        task != Task::Run || !options.rest.is_empty(),
-        "`run` needs a command after `--`"
+        !matches!(task, Task::Run | Task::Cross) || !options.rest.is_empty(),
+        "`{name}` needs a command after `--`"
     );
     Ok((task, options))
 }

@@ -5,11 +5,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 
 use crate::cargo::{self, Kind};
-use crate::cli::{Driver, Options};
+use crate::cli::Options;
 use crate::process::{Env, cannot_start};
 use crate::setup;
-use crate::tools::Tools;
-use crate::vulkan;
 
 const EXAMPLES: &[&str] = &[
     "gpu_and_cpu",
@@ -21,22 +19,17 @@ const EXAMPLES: &[&str] = &[
 ];
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    let tools = Tools::open()?;
-    let mut env = Env::default();
-    tools.add_to(&mut env)?;
-    let driver = options.drivers()[0];
-    if let Err(error) = vulkan::select_driver(&tools, driver, &mut env) {
-        if options.driver.is_some() {
-            return Err(error);
+    let env = match setup::without_validation(options.drivers()[0]) {
+        Err(error) if options.driver.is_none() => {
+            eprintln!("warning: {error:#}\nTrying the system's own driver.");
+            Env::default()
         }
-        eprintln!("warning: {error:#}\nTrying the system's own driver.");
-    }
-    if driver == Driver::TestLayer {
-        vulkan::enable_test_layer(&setup::build_test_layer()?, &mut env)?;
-    }
+        other => other?,
+    };
 
     let mut build = cargo::command(&Env::default(), "build");
-    build.args(["--package", "syncline-examples"]);
+    // The whole workspace's features, so that the tests reuse this build.
+    build.arg("--workspace");
     build.args(EXAMPLES.iter().flat_map(|name| ["--example", name]));
     let built = cargo::build(&mut build)?;
 

@@ -1,13 +1,16 @@
 //! `cargo xtask`: runs the demo, tests and benchmarks, and fetches what they need into `target/`.
 
+mod api;
 mod apt;
 mod bench;
 mod cargo;
 mod cli;
 mod demo;
+mod doctor;
 #[cfg(target_os = "linux")]
 mod linux;
 mod output;
+mod package;
 mod process;
 mod setup;
 mod test;
@@ -22,10 +25,12 @@ use anyhow::Result;
 use crate::cli::Task;
 
 fn main() -> ExitCode {
-    run().unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::FAILURE
-    })
+    api::stand_in_for_rustdoc()
+        .unwrap_or_else(run)
+        .unwrap_or_else(|error| {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        })
 }
 
 fn run() -> Result<ExitCode> {
@@ -34,6 +39,10 @@ fn run() -> Result<ExitCode> {
         Task::Demo => demo::run(&options),
         Task::Test => test::run(&options),
         Task::Bench => bench::run(&options),
+        Task::Doctor => doctor::run(&options),
+        Task::Api => api::run(&options),
+        Task::Package => package::run(&options),
+        Task::Cross => setup::cross(&options),
         Task::Run => setup::run(&options),
         Task::Timeline => timeline::run(&options),
         Task::Help => {

@@ -9,7 +9,7 @@ use crate::cargo::{self, Artifact, Kind};
 use crate::cli::{Driver, Options, Target};
 #[cfg(target_os = "linux")]
 use crate::linux::{cross, display, server::Server, wine::Wine};
-use crate::process::{Env, cannot_start};
+use crate::process::{self, Env};
 use crate::tools::Tools;
 use crate::vulkan;
 
@@ -145,11 +145,21 @@ fn find_test_layer(built: &[Artifact]) -> Result<PathBuf> {
         .clone())
 }
 
-pub(crate) fn build_test_layer() -> Result<PathBuf> {
+fn build_test_layer() -> Result<PathBuf> {
     let mut command = cargo::command(&Env::default(), "build");
     find_test_layer(&cargo::build(
         command.args(["--package", "syncline-test-layer"]),
     )?)
+}
+
+/// The environment for `driver` alone: no validation, and no window system.
+pub(crate) fn without_validation(driver: Driver) -> Result<Env> {
+    let Setup { tools, mut env, .. } = Setup::new(Target::Host)?;
+    vulkan::select_driver(&tools, driver, &mut env)?;
+    if driver == Driver::TestLayer {
+        vulkan::enable_test_layer(&build_test_layer()?, &mut env)?;
+    }
+    Ok(env)
 }
 
 /// `cargo xtask run`.
@@ -157,12 +167,20 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let mut setup = Setup::new(options.target)?;
     setup.start_servers(options)?;
     let env = setup.driver_env(options.drivers()[0], &[])?;
+    run_rest(&setup, &env, options)
+}
+
+/// `cargo xtask cross`.
+pub(crate) fn cross(options: &Options) -> Result<ExitCode> {
+    let setup = Setup::new(if cfg!(windows) {
+        Target::Host
+    } else {
+        Target::Wine
+    })?;
+    run_rest(&setup, &setup.env, options)
+}
+
+fn run_rest(setup: &Setup, env: &Env, options: &Options) -> Result<ExitCode> {
     let (program, args) = options.rest.split_first().context("there is no command")?;
-    let mut command = setup.command(&env, program.as_ref());
-    let status = command
-        .args(args)
-        .status()
-        .with_context(|| cannot_start(&command))?;
-    let code = status.code().and_then(|code| u8::try_from(code).ok());
-    Ok(code.map_or(ExitCode::FAILURE, ExitCode::from))
+    process::exit_code(setup.command(env, program.as_ref()).args(args))
 }
