@@ -99,6 +99,11 @@ pub struct Segment {
 }
 
 impl Segment {
+    /// The label of its command buffer.
+    pub fn label(&self) -> &str {
+        self.submission.label()
+    }
+
     /// Lends `visit` what the back end committed, if that is a `W`.
     pub fn with_work<W: Work, R>(&self, visit: impl FnOnce(&mut W, SegmentId) -> R) -> Option<R> {
         let mut work = self.submission.0.work.lock();
