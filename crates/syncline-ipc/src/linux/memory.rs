@@ -54,34 +54,41 @@ unsafe impl Sync for Mapping {}
 
 impl Mapping {
     pub(crate) fn new(object: &OsObject, size: usize) -> Result<Self> {
-        Self::with_private_tail(object, size, size)
+        check(object, size)?;
+        Self::of(object, size)
     }
 
     /// Maps a page, with private memory of the same size at `SHADOW_OFFSET`.
+    ///
+    /// A `MAP_FIXED` that fails may leave a hole, which another thread may then be given. So that
+    /// call is the one for the private memory, which no peer's object can make fail.
     pub(crate) fn for_page(object: &OsObject, size: usize) -> Result<Self> {
         assert!(size <= SHADOW_OFFSET);
-        Self::with_private_tail(object, size, SHADOW_OFFSET + size)
+        check(object, size)?;
+        let mut mapping = Self::of(object, SHADOW_OFFSET + size)?;
+        // Others find a shadow from the address of a shared word.
+        mapping.start.as_ptr().expose_provenance();
+        let shadow = mapping.start.as_ptr().wrapping_add(SHADOW_OFFSET).cast();
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED;
+        // SAFETY: this replaces the end of the range mapped above, which nothing uses yet.
+        let mapped = unsafe { mm::mmap_anonymous(shadow, size, READ_WRITE, flags) };
+        if mapped.is_err() {
+            mapping.size = SHADOW_OFFSET;
+        }
+        mapped.map(|_| mapping).during("map shared memory")
     }
 
-    fn with_private_tail(object: &OsObject, shared: usize, size: usize) -> Result<Self> {
-        check(object, shared)?;
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+    /// `size` may go past the end of the object, but no access may.
+    fn of(object: &OsObject, size: usize) -> Result<Self> {
+        let (anywhere, flags) = (ptr::null_mut(), MapFlags::SHARED);
         // SAFETY: the kernel picks an unused range.
-        let start = unsafe { mm::mmap_anonymous(ptr::null_mut(), size, READ_WRITE, flags) };
-        let start = start.and_then(|start| NonNull::new(start).ok_or(Errno::NOMEM));
-        let start = start.during("map shared memory")?;
-        // Others find a shadow from the address of a shared word.
-        start.as_ptr().expose_provenance();
-        let mapping = Self {
-            start: start.cast(),
-            size,
-        };
-
-        let flags = MapFlags::SHARED | MapFlags::FIXED;
-        // SAFETY: this replaces the start of the range mapped above, which nothing uses yet.
-        match unsafe { mm::mmap(start.as_ptr(), shared, READ_WRITE, flags, object, 0) } {
+        let start = unsafe { mm::mmap(anywhere, size, READ_WRITE, flags, object, 0) };
+        match start.and_then(|start| NonNull::new(start.cast()).ok_or(Errno::NOMEM)) {
             Err(Errno::ACCESS | Errno::PERM) => Err(Invalid::NotSharedMemory.into()),
-            result => result.map(|_| mapping).during("map shared memory"),
+            start => Ok(Self {
+                start: start.during("map shared memory")?,
+                size,
+            }),
         }
     }
 

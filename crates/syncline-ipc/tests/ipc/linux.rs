@@ -6,16 +6,23 @@ use std::{
         unix::net::{UnixDatagram, UnixStream},
     },
     process::Command,
+    sync::atomic::Ordering::Relaxed,
 };
 
 use rustix::{
-    fs::{MemfdFlags, ftruncate, memfd_create},
+    fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create},
     io::{FdFlags, fcntl_getfd, fcntl_setfd},
     process::{Pid, Signal, kill_process},
 };
-use syncline_ipc::{Error, Handle, Invalid, Kind, Page};
+use syncline_ipc::{Error, Handle, Invalid, Kind, Page, SharedMemory};
 
-use crate::{invalid, peer::Peer, run, serve::PAGE_SIZE, shared_page, until};
+use crate::{
+    invalid,
+    peer::Peer,
+    run,
+    serve::{PAGE_SIZE, words},
+    shared_page, until,
+};
 
 pub(crate) fn is_inheritable(object: &impl AsFd) -> bool {
     !fcntl_getfd(object).unwrap().contains(FdFlags::CLOEXEC)
@@ -162,6 +169,28 @@ fn a_page_cannot_shrink_and_one_that_could_is_refused() {
         let unsealed = memfd_create("unsealed", MemfdFlags::CLOEXEC).unwrap();
         ftruncate(&unsealed, PAGE_SIZE as u64).unwrap();
         assert_eq!(invalid(Page::open(&unsealed)), Invalid::NotSharedMemory);
+    });
+}
+
+#[test]
+fn a_page_that_cannot_be_written_is_refused_and_unmaps_no_other() {
+    run(|| {
+        let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
+        let sealed = memfd_create("sealed", flags).unwrap();
+        ftruncate(&sealed, PAGE_SIZE as u64).unwrap();
+        fcntl_add_seals(&sealed, SealFlags::SHRINK | SealFlags::WRITE).unwrap();
+        std::thread::scope(|scope| {
+            let bystander = scope.spawn(|| {
+                for value in 1..2000 {
+                    let memory = SharedMemory::create(PAGE_SIZE).unwrap();
+                    words(&memory)[0].store(value, Relaxed);
+                    assert_eq!(words(&memory)[0].load(Relaxed), value);
+                }
+            });
+            while !bystander.is_finished() {
+                assert_eq!(invalid(Page::open(&sealed)), Invalid::NotSharedMemory);
+            }
+        });
     });
 }
 
