@@ -1,11 +1,30 @@
 //! The one thing that blocked threads and pending futures wait on.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use crate::error::Result;
 use crate::role;
 use crate::sync::{Condvar, Deadline, Mutex};
+
+/// Sleeps until the instant, or until the closure says that the wait is over. It asks at once, and
+/// again whenever the waker that it passes has been woken. That waker runs no user code.
+///
+/// It may return sooner: a wait on a condition variable follows.
+pub type PreciseSleep = fn(Instant, &mut dyn FnMut(&Waker) -> bool);
+
+static PRECISE_SLEEP: OnceLock<PreciseSleep> = OnceLock::new();
+
+/// Has CPU waits with a time limit sleep in `sleep`. This is for a system that rounds the limits of
+/// condition variables, and of waits in the driver, to a coarse tick.
+pub fn set_precise_sleep(sleep: PreciseSleep) {
+    PRECISE_SLEEP.get_or_init(|| sleep);
+}
+
+pub(crate) fn has_coarse_tick() -> bool {
+    PRECISE_SLEEP.get().is_some()
+}
 
 /// Opens once, after a number of successes or at the first failure.
 pub(crate) struct Latch {
@@ -17,6 +36,8 @@ struct LatchState {
     missing: usize,
     outcome: Option<Result<()>>,
     waker: Option<Waker>,
+    /// Wakes the thread that is in a [`PreciseSleep`].
+    sleeper: Option<Waker>,
 }
 
 impl Latch {
@@ -25,6 +46,7 @@ impl Latch {
             missing: successes,
             outcome: None,
             waker: None,
+            sleeper: None,
         });
         Arc::new(Self {
             state,
@@ -42,14 +64,22 @@ impl Latch {
             return None;
         }
         state.outcome = Some(result);
-        let waker = state.waker.take();
+        let (waker, sleeper) = (state.waker.take(), state.sleeper.take());
         drop(state);
+        sleeper.into_iter().for_each(Waker::wake);
         self.opened.notify_all();
         waker
     }
 
     /// Blocks until it opens, or gives `None` at the deadline.
     pub(crate) fn wait(&self, deadline: Deadline) -> Option<Result<()>> {
+        if let (Deadline::At(end), Some(sleep)) = (deadline, PRECISE_SLEEP.get()) {
+            sleep(end, &mut |sleeper| {
+                let mut state = self.state.lock();
+                state.sleeper = Some(sleeper.clone());
+                state.outcome.is_some()
+            });
+        }
         let mut state = self.state.lock();
         while state.outcome.is_none() && !deadline.has_passed() {
             state = self.opened.wait(state, deadline);

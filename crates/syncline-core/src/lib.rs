@@ -42,6 +42,7 @@ pub use explain::check::{Checker, Effect, Memory, Report, ReportKind, Site, Trac
 pub use explain::trace::Trace;
 pub use explain::{PassTimer, Stall, StallCause};
 pub use lane::{Lane, Loan};
+pub use latch::{PreciseSleep, set_precise_sleep};
 pub use listener::{Job, Listener};
 pub use notification::Notification;
 pub use queue::{ErrorHandler, Queue, QueueOptions};

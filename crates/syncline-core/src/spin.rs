@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use crate::driver::Ticket;
 use crate::lane::Lane;
 use crate::sync::{Deadline, MODEL, thread, thread_local};
-use crate::{scheduler, settings};
+use crate::{latch, scheduler, settings};
 
 const DEFAULT_LIMIT: Duration = Duration::from_micros(100);
 
@@ -99,7 +99,10 @@ impl Wait {
         if self.spin(deadline, &done) {
             return true;
         }
-        if let Some((lane, ticket)) = promise() {
+        // With a coarse tick the slice could last many times as long.
+        if !latch::has_coarse_tick()
+            && let Some((lane, ticket)) = promise()
+        {
             lane.wait(
                 ticket,
                 deadline

@@ -18,6 +18,7 @@ mod id;
 mod memory;
 mod pace;
 mod page;
+mod sleep;
 mod token;
 mod watch;
 
@@ -37,6 +38,7 @@ pub use handle::{Handle, Kind};
 pub use id::Id;
 pub use memory::SharedMemory;
 pub use page::{Lost, Page, Promise, Promiser, State};
+pub use sleep::sleep_until;
 pub use sys::{BorrowedObject, OsObject, OsSignal, borrow, is_exhaustion};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -191,7 +191,8 @@ fn run(index: usize, mut sleeper: sys::Sleeper) {
         for entry in &entries {
             let state = entry.view.arm(&mut sleeper);
             let before = lock(&entry.reported).replace(state);
-            if before != Some(state) {
+            // A peer may have joined and died since, which leaves the state as it was.
+            if before != Some(state) || state.peer_lost {
                 fruitful |= before.is_none_or(|before| state.is_ahead_of(&before));
                 report(entry, state);
             }

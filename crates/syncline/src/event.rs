@@ -117,6 +117,7 @@ impl SharedEvent {
     /// Makes an event. It needs no device.
     #[doc(alias = "newSharedEvent", alias = "makeSharedEvent")]
     pub fn new(label: &str) -> Self {
+        crate::share::use_precise_timeouts();
         Self(syncline_core::Event::shared(label))
     }
 

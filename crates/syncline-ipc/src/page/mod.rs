@@ -6,7 +6,6 @@ mod seats;
 mod view;
 
 use std::{
-    cell::Cell,
     sync::{Arc, Mutex, OnceLock},
     time::Instant,
 };
@@ -17,7 +16,7 @@ use seats::Seated;
 pub(crate) use view::View;
 pub use view::{Lost, State};
 
-use crate::{Id, OsObject, Result, error::During, lock, pace::Pace, sys, watch::Watch};
+use crate::{Id, OsObject, Result, error::During, lock, pace::Pace, sleep, sys, watch::Watch};
 
 /// One process's part in a shared event.
 ///
@@ -129,16 +128,20 @@ impl Page {
     pub fn wait<T>(
         &self,
         deadline: Option<Instant>,
-        mut decide: impl FnMut(State) -> Option<T>,
+        decide: impl FnMut(State) -> Option<T>,
     ) -> Result<Option<T>> {
-        thread_local!(static SPARE: Cell<Option<sys::Sleeper>> = const { Cell::new(None) });
-        let mut sleeper = match SPARE.try_with(Cell::take) {
-            Ok(Some(sleeper)) => sleeper,
-            _ => sys::Sleeper::new()?,
-        };
+        sleep::with_sleeper(|sleeper| self.wait_on(sleeper, deadline, decide))
+    }
+
+    fn wait_on<T>(
+        &self,
+        sleeper: &mut sys::Sleeper,
+        deadline: Option<Instant>,
+        mut decide: impl FnMut(State) -> Option<T>,
+    ) -> Option<T> {
         let mut pace = Pace::default();
         let mut slept_on = None;
-        let outcome = loop {
+        loop {
             let late = deadline.is_some_and(|deadline| Instant::now() >= deadline);
             // Asking before arming spares the next signaller a needless wake-up call.
             let state = self.state();
@@ -150,16 +153,12 @@ impl Page {
                 pace.woke(state.is_ahead_of(&before), deadline);
             }
             sleeper.reset();
-            if let Some(outcome) = decide(self.view.arm(&mut sleeper)) {
+            if let Some(outcome) = decide(self.view.arm(sleeper)) {
                 break Some(outcome);
             }
             sleeper.sleep(deadline);
             sleeper.reset();
-        };
-        sleeper.reset();
-        // A thread that is ending has no place to keep it.
-        let _ = SPARE.try_with(|spare| spare.set(Some(sleeper)));
-        Ok(outcome)
+        }
     }
 
     /// Sets what a watcher thread calls when the page changes. Only the first call has an effect.
@@ -193,13 +192,8 @@ impl Page {
         Promiser::claim(&self.view, semaphore)
     }
 
-    /// The latest promises about `semaphore` apart from the first `skip`, oldest first.
-    pub fn promises(&self, semaphore: Id, skip: u64) -> impl DoubleEndedIterator<Item = Promise> {
-        let ring = &self.view.layout().ring;
-        ring.read(if ring.belongs_to(semaphore) {
-            skip
-        } else {
-            u64::MAX
-        })
+    /// The latest promises about `semaphore`, oldest first. Only who knows that id can forge one.
+    pub fn promises(&self, semaphore: Id) -> impl DoubleEndedIterator<Item = Promise> {
+        self.view.layout().ring.read(semaphore)
     }
 }

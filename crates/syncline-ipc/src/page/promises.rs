@@ -1,8 +1,11 @@
 //! The native transport's promises: one writer, any number of readers, no lock.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::SeqCst},
+use std::{
+    hash::Hasher,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
 };
 
 use super::View;
@@ -19,10 +22,30 @@ pub struct Promise {
     pub count: u64,
 }
 
+impl Promise {
+    /// Shows that this is promise `number`, whole, and written by someone who knows the semaphore's
+    /// id. The page holds half of that id, and only a handle with the semaphore has the rest.
+    ///
+    /// A wait for a false promise would be in the driver, where it cannot expire.
+    fn seal(self, number: u64, semaphore: Id) -> u64 {
+        let (low, high) = (semaphore.0 as u64, (semaphore.0 >> 64) as u64);
+        #[expect(
+            deprecated,
+            reason = "the format needs SipHash-2-4, which only this one promises"
+        )]
+        let mut hasher = std::hash::SipHasher::new_with_keys(low, high);
+        hasher.write(
+            [number, self.value, self.count]
+                .map(u64::to_le_bytes)
+                .as_flattened(),
+        );
+        hasher.finish()
+    }
+}
+
 #[repr(C)]
 struct Entry {
-    /// Which promise this is, counting from 1. It is 0 while the entry is being written.
-    number: AtomicU64,
+    seal: AtomicU64,
     value: AtomicU64,
     count: AtomicU64,
 }
@@ -41,23 +64,17 @@ impl Ring {
         &self.entries[(number % ENTRIES as u64) as usize]
     }
 
-    pub(super) fn belongs_to(&self, semaphore: Id) -> bool {
-        self.semaphore.load(SeqCst) == semaphore.short()
-    }
-
-    /// The promises after the first `skip`, oldest first, without any that is being overwritten.
-    pub(super) fn read(&self, skip: u64) -> impl DoubleEndedIterator<Item = Promise> {
+    /// The promises about `semaphore`, oldest first, without any that is being overwritten or false.
+    pub(super) fn read(&self, semaphore: Id) -> impl DoubleEndedIterator<Item = Promise> {
         let published = self.published.load(SeqCst);
-        let skip = skip.max(published.saturating_sub(ENTRIES as u64));
-        (skip..published).filter_map(|before| {
+        (published.saturating_sub(ENTRIES as u64)..published).filter_map(move |before| {
             let number = before + 1;
             let entry = self.entry(number);
-            // The entry was complete when `published` was read. A rewrite clears `number` first.
             let promise = Promise {
                 value: entry.value.load(SeqCst),
                 count: entry.count.load(SeqCst),
             };
-            (entry.number.load(SeqCst) == number).then_some(promise)
+            (entry.seal.load(SeqCst) == promise.seal(number, semaphore)).then_some(promise)
         })
     }
 }
@@ -66,6 +83,7 @@ impl Ring {
 #[derive(Debug)]
 pub struct Promiser {
     view: Arc<View>,
+    semaphore: Id,
     published: u64,
 }
 
@@ -77,6 +95,7 @@ impl Promiser {
             .ok()?;
         Some(Self {
             view: Arc::clone(view),
+            semaphore,
             published: 0,
         })
     }
@@ -86,10 +105,11 @@ impl Promiser {
         self.published += 1;
         let ring = &self.view.layout().ring;
         let entry = ring.entry(self.published);
-        entry.number.store(0, SeqCst);
         entry.value.store(promise.value, SeqCst);
         entry.count.store(promise.count, SeqCst);
-        entry.number.store(self.published, SeqCst);
+        entry
+            .seal
+            .store(promise.seal(self.published, self.semaphore), SeqCst);
         ring.published.store(self.published, SeqCst);
         self.view.wake();
     }

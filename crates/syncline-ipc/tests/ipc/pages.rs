@@ -148,6 +148,30 @@ fn a_killed_signaller_is_lost_until_the_value_rises() {
 }
 
 #[test]
+fn a_second_death_is_reported_though_the_watcher_missed_the_life_before_it() {
+    run(|| {
+        let (page, handle) = shared_page();
+        let [mut first, mut second] = [Peer::signaller(&handle), Peer::waiter(&handle)];
+        let ((report, deaths), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
+        let resumed = Mutex::new(resumed);
+        page.on_change(move |state| {
+            if state.peer_lost && report.send(()).is_ok() {
+                let _ = resumed.lock().unwrap().recv();
+            }
+        });
+        page.watch().unwrap();
+        first.kill();
+        deaths.recv_timeout(PATIENCE).unwrap();
+
+        second.ask("join");
+        assert!(!page.state().peer_lost);
+        second.kill();
+        drop(resume);
+        deaths.recv_timeout(PATIENCE).unwrap();
+    });
+}
+
+#[test]
 fn a_signaller_that_exits_without_dropping_is_lost() {
     run(|| {
         let mut peer = Peer::start();
@@ -246,12 +270,12 @@ fn promises_have_one_writer_and_are_never_torn() {
         peer.tell("promise 20000");
         until(&page, |state| {
             assert!(
-                page.promises(semaphore, 0)
+                page.promises(semaphore)
                     .all(|promise| promise.value == promise.count * 3)
             );
             state.promises == 20000
         });
-        let last: Vec<_> = page.promises(semaphore, 19999).collect();
+        let last: Vec<_> = page.promises(semaphore).skip(63).collect();
         assert_eq!(
             last,
             [Promise {
@@ -259,9 +283,39 @@ fn promises_have_one_writer_and_are_never_torn() {
                 count: 20000
             }]
         );
-        assert_eq!(page.promises(semaphore, 0).count(), 64);
-        assert_eq!(page.promises(Id::from_bytes([9; 16]), 0).count(), 0);
+        assert_eq!(page.promises(semaphore).count(), 64);
+        assert_eq!(page.promises(Id::from_bytes([9; 16])).count(), 0);
         assert!(page.claim_promises(semaphore).is_none());
+    });
+}
+
+#[test]
+fn a_promise_cannot_be_forged_from_what_is_in_the_page() {
+    run(|| {
+        let (page, handle) = shared_page();
+        let (semaphore, promise) = (Id::from_bytes(SEMAPHORE), Promise { value: 5, count: 1 });
+        page.claim_promises(semaphore).unwrap().publish(promise);
+        let memory = SharedMemory::open(&handle.objects()[0], PAGE_SIZE).unwrap();
+        // The count of promises, then the first one's seal, value and count.
+        for offset in [136, 168, 176, 184] {
+            assert_eq!(page.promises(semaphore).collect::<Vec<_>>(), [promise]);
+            words(&memory)[offset / 4].fetch_add(64, Relaxed);
+            assert_eq!(page.promises(semaphore).count(), 0, "{offset}");
+            words(&memory)[offset / 4].fetch_sub(64, Relaxed);
+        }
+
+        // The page shows the low half of the id.
+        let mut guess = SEMAPHORE;
+        guess[8..].fill(0);
+        words(&memory)[32..34]
+            .iter()
+            .for_each(|word| word.store(0, Relaxed));
+        let mut forger = page.claim_promises(Id::from_bytes(guess)).unwrap();
+        forger.publish(Promise {
+            value: 5,
+            count: 1 << 30,
+        });
+        assert_eq!(page.promises(semaphore).count(), 0);
     });
 }
 
@@ -283,7 +337,7 @@ fn garbage_cannot_lower_the_value_or_crash_us() {
             page.wait(Some(Instant::now() + Duration::from_millis(1)), check)
                 .unwrap();
             page.raise(highest.saturating_add(1));
-            assert!(page.promises(Id::from_bytes(SEMAPHORE), 0).count() <= 64);
+            assert!(page.promises(Id::from_bytes(SEMAPHORE)).count() <= 64);
             // Either outcome is fine, as long as there is one.
             let _ = Page::open(&handle.objects()[0]).map(|other| other.join());
         }
@@ -339,7 +393,7 @@ fn a_version_1_page_opens() {
             )
         );
         assert!(state.peer_lost);
-        let promises: Vec<_> = page.promises(Id::from_bytes(SEMAPHORE), 0).collect();
+        let promises: Vec<_> = page.promises(Id::from_bytes(SEMAPHORE)).collect();
         assert_eq!(
             promises,
             [Promise {

@@ -11,6 +11,7 @@ mod native;
 mod registry;
 mod signal;
 mod timeline;
+mod timer;
 mod transport;
 
 use syncline_core::Result;
@@ -21,6 +22,7 @@ pub use self::handle::SharedEventHandle;
 use self::link::Link;
 pub(crate) use self::mirror::Mirror;
 pub use self::signal::OsSignal;
+pub(crate) use self::timer::use_precise_timeouts;
 pub use self::transport::{HostReason, Transport};
 use crate::SharedEvent;
 
@@ -97,6 +99,7 @@ impl SharedEvent {
     /// # Errors
     /// As for [`import`](Self::import).
     pub fn import_with(handle: &SharedEventHandle, options: ImportOptions) -> Result<Self> {
+        use_precise_timeouts();
         let event = Link::import(handle)?;
         if let Some(link) = Link::of(&event) {
             if !options.wait_only {

@@ -136,7 +136,7 @@ impl Native {
     }
 
     pub(super) fn promised(&self, page: &Page) -> u64 {
-        page.promises(self.info.semaphore, 0)
+        page.promises(self.info.semaphore)
             .next_back()
             .map_or(0, |promise| promise.value)
     }
@@ -159,7 +159,7 @@ impl Native {
         };
         let Some(count) = count else { return };
         let kept = page
-            .promises(self.info.semaphore, 0)
+            .promises(self.info.semaphore)
             .rfind(|promise| promise.count <= count);
         let mut value = kept.map_or(0, |promise| promise.value);
         if let Side::Waiting(waiter) = &mut *side {
@@ -173,7 +173,7 @@ impl Native {
     /// What a queue of `gpu` can wait on for the value to reach `target`.
     pub(super) fn fence_for(&self, page: &Page, gpu: &Arc<Gpu>, target: u64) -> Option<Fence> {
         let promise = page
-            .promises(self.info.semaphore, 0)
+            .promises(self.info.semaphore)
             .find(|promise| promise.value >= target)?;
         let Side::Waiting(waiter) = &mut *lock(&self.side) else {
             return None;

@@ -92,6 +92,7 @@ impl Gpu {
         } = opened;
         let slot = Arc::new(OnceLock::<Arc<Self>>::new());
         let filled = Arc::clone(&slot);
+        crate::share::use_precise_timeouts();
         let core = syncline_core::Device::new(label, move || {
             filled.get().into_iter().for_each(Self::free)
         });

@@ -56,6 +56,7 @@ pub fn queues(families: &[vk::QueueFamilyProperties]) -> Vec<(u32, u32, Priority
 pub fn lone_device(label: &str) -> Result<syncline_core::Device> {
     let slot = Arc::new(OnceLock::new());
     let filled = Arc::clone(&slot);
+    crate::share::use_precise_timeouts();
     let device = syncline_core::Device::new(label, move || {
         filled.get().into_iter().for_each(exit::remove);
     })?;
