@@ -1,8 +1,9 @@
 //! `cargo xtask timeline`: draws traces as one SVG picture, for the documentation.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
+use std::fmt::{self, Write};
 use std::fs;
+use std::ops::Range;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
@@ -10,16 +11,19 @@ use serde_json::Value;
 
 use crate::cli::Options;
 
+const SVG: &str = "http://www.w3.org/2000/svg";
 const WIDTH: f64 = 900.0;
 const LEFT: f64 = 130.0;
 const RIGHT: f64 = WIDTH - 20.0;
-const TOP: f64 = 34.0;
-const ROW: f64 = 50.0;
+const TOP: f64 = 44.0;
+const ROW: f64 = 60.0;
 const BAR: f64 = 22.0;
+const BASELINE: f64 = 15.0;
 /// The width of a letter, at most.
 const LETTER: f64 = 6.2;
 
-const STYLE: &str = "text{font:11px sans-serif;fill:#222}.pass{fill:#9cc7f0}.held{fill:#fbe3b0}\
+const STYLE: &str = "text{font-size:11px;font-family:sans-serif;fill:#222}\
+.pass{fill:#9cc7f0;stroke:white}.held{fill:#fbe3b0}\
 .span{fill:#e9e9e9}.signal{fill:#b3261e}.grid{stroke:#e2e2e2}.arrow{stroke:#b3261e;fill:none}";
 
 /// A process and one of its tracks.
@@ -115,115 +119,154 @@ impl Timeline {
         let mut tracks: Vec<_> = self.names.keys().copied().collect();
         tracks.retain(|&track| self.slices.iter().any(|slice| slice.track == track));
         tracks.sort_by_key(|track| (track.0, &self.names[track]));
-        let x = |time: f64| LEFT + (time.min(last) - first) / (last - first) * (RIGHT - LEFT);
-        let y =
-            |track| TOP + ROW * tracks.iter().position(|&other| other == track).unwrap_or(0) as f64;
-        let bottom = TOP + ROW * tracks.len() as f64;
 
-        let mut svg = String::new();
-        writeln!(
-            svg,
-            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {bottom}" width="{WIDTH}" height="{bottom}">"#
-        )?;
-        writeln!(
-            svg,
-            r#"<style>{STYLE}</style><rect width="{WIDTH}" height="{bottom}" fill="white"/>"#
-        )?;
-        let power = 10_f64.powf(((last - first) / 10.0).log10().floor());
-        let steps = [1.0, 2.0, 5.0, 10.0].map(|factor| factor * power);
-        let step = steps
-            .into_iter()
-            .find(|step| (last - first) / step <= 10.0)
-            .unwrap_or(power);
-        for offset in (0..)
-            .map(|n| f64::from(n) * step)
-            .take_while(|offset| first + offset <= last)
-        {
-            let (at, millis) = (x(first + offset), offset / 1000.0);
-            writeln!(
-                svg,
-                r#"<path class="grid" d="M{at:.1} 18V{bottom}"/><text x="{at:.1}" y="13" text-anchor="middle">{millis} ms</text>"#
-            )?;
-        }
-        for &track in &tracks {
+        let mut canvas = Canvas::new(tracks, first..last)?;
+        canvas.grid()?;
+        for (&track, name) in &self.names {
             // A queue's name ends with its device's, which may be long.
-            let name = self.names[&track].split(" (").next().unwrap_or_default();
-            writeln!(
-                svg,
-                r#"<text x="8" y="{}">{}</text>"#,
-                y(track) + 15.0,
-                escape(name)
-            )?;
+            canvas.heading(track, name.split(" (").next().unwrap_or_default())?;
         }
-
-        // Where the last label under each track ends.
-        let mut taken = BTreeMap::<Track, f64>::new();
-        for (index, slice) in self.slices.iter().enumerate() {
-            let (left, top, name) = (x(slice.start), y(slice.track), escape(&slice.name));
-            let (width, needed) = (
-                (x(slice.end) - left).max(1.5),
-                LETTER * slice.name.chars().count() as f64,
-            );
-            let category = &*slice.category;
-            if !["pass", "held", "span", "signal"].contains(&category) {
-                continue;
-            }
-            writeln!(
-                svg,
-                r#"<rect class="{category}" x="{left:.1}" y="{top}" width="{width:.1}" height="{BAR}"><title>{name}</title></rect>"#
-            )?;
-            let is_covered = self.slices[index + 1..].iter().any(|inner| {
-                inner.track == slice.track
-                    && inner.start < slice.end
-                    && ["pass", "held"].contains(&&*inner.category)
-            });
-            let free_from = taken.entry(slice.track).or_insert(0.0);
-            let below = left.min(WIDTH - needed).max(*free_from);
-            let place = match category {
-                "span" if is_covered => continue,
-                _ if needed + 4.0 < width => (left + 4.0, top + 15.0),
-                "pass" | "signal" if below - left < needed && below + needed <= WIDTH => {
-                    *free_from = below + needed;
-                    (below, top + BAR + 12.0)
-                }
-                _ => continue,
-            };
-            writeln!(
-                svg,
-                r#"<text x="{:.1}" y="{}">{name}</text>"#,
-                place.0, place.1
-            )?;
-        }
-
-        for ends in self.arrows.values() {
-            if let [(source, sent), (target, arrived)] = ends[..] {
-                let (edge, head) = if y(source) < y(target) {
-                    (0.0, -6.0)
-                } else {
-                    (BAR, 6.0)
+        let has_category = |slice: &Slice, wanted: &[&str]| wanted.contains(&&*slice.category);
+        // Signals are thin, so they go on top.
+        for layer in [&["span"][..], &["pass", "held"], &["signal"]] {
+            for slice in self
+                .slices
+                .iter()
+                .filter(|slice| has_category(slice, layer))
+            {
+                let covers = |inner: &Slice| {
+                    inner.track == slice.track
+                        && (slice.start..slice.end).contains(&inner.start)
+                        && has_category(inner, &["pass", "held"])
                 };
-                let (from, to) = (
-                    (x(sent), y(source) + BAR - edge),
-                    (x(arrived), y(target) + edge),
-                );
-                let middle = from.1.midpoint(to.1);
-                writeln!(
-                    svg,
-                    r#"<path class="arrow" d="M{0:.1} {1}C{0:.1} {middle} {2:.1} {middle} {2:.1} {3}"/>"#,
-                    from.0,
-                    from.1,
-                    to.0,
-                    to.1 + head
-                )?;
-                writeln!(
-                    svg,
-                    r#"<path class="signal" d="M{:.1} {}l-3.5 {head}h7z"/>"#,
-                    to.0, to.1
-                )?;
+                canvas.bar(slice)?;
+                if layer != ["span"] || !self.slices.iter().any(covers) {
+                    canvas.label(slice)?;
+                }
             }
         }
-        Ok(svg + "</svg>\n")
+        for ends in self.arrows.values() {
+            if let [source, target] = ends[..] {
+                canvas.arrow(source, target)?;
+            }
+        }
+        Ok(canvas.svg + "</svg>\n")
     }
+}
+
+struct Canvas {
+    svg: String,
+    tracks: Vec<Track>,
+    time: Range<f64>,
+    /// Where the last label ends that is beside a track's bars, for each category.
+    labelled_to: BTreeMap<(Track, String), f64>,
+}
+
+impl Canvas {
+    fn new(tracks: Vec<Track>, time: Range<f64>) -> Result<Self> {
+        let size = format!(r#"width="{WIDTH}" height="{}""#, height(&tracks));
+        let view = format!(r#"viewBox="0 0 {WIDTH} {}""#, height(&tracks));
+        let mut svg = String::new();
+        writeln!(svg, r#"<svg xmlns="{SVG}" {view} {size}>"#)?;
+        writeln!(svg, r#"<style>{STYLE}</style><rect {size} fill="white"/>"#)?;
+        Ok(Self {
+            svg,
+            tracks,
+            time,
+            labelled_to: BTreeMap::new(),
+        })
+    }
+
+    fn x(&self, time: f64) -> f64 {
+        let Range { start, end } = self.time;
+        LEFT + (time.min(end) - start) / (end - start) * (RIGHT - LEFT)
+    }
+
+    fn y(&self, track: Track) -> f64 {
+        let row = self.tracks.iter().position(|&other| other == track);
+        TOP + ROW * row.unwrap_or_default() as f64
+    }
+
+    fn text(&mut self, x: f64, y: f64, text: &str) -> fmt::Result {
+        let text = escape(text);
+        writeln!(self.svg, r#"<text x="{x:.1}" y="{y}">{text}</text>"#)
+    }
+
+    fn path(&mut self, class: &str, data: &str) -> fmt::Result {
+        writeln!(self.svg, r#"<path class="{class}" d="{data}"/>"#)
+    }
+
+    fn grid(&mut self) -> fmt::Result {
+        let length = self.time.end - self.time.start;
+        let power = 10_f64.powf((length / 10.0).log10().floor());
+        let mut steps = [1.0, 2.0, 5.0].into_iter().map(|factor| factor * power);
+        let step = steps.find(|step| length / step <= 10.0);
+        let offsets = (0..).map(|n| f64::from(n) * step.unwrap_or(10.0 * power));
+        for offset in offsets.take_while(|&offset| offset <= length) {
+            let x = self.x(self.time.start + offset);
+            self.path("grid", &format!("M{x:.1} 18V{}", height(&self.tracks)))?;
+            self.text(x - 14.0, 13.0, &format!("{} ms", offset / 1000.0))?;
+        }
+        Ok(())
+    }
+
+    fn heading(&mut self, track: Track, name: &str) -> fmt::Result {
+        if self.tracks.contains(&track) {
+            self.text(8.0, self.y(track) + BASELINE, name)?;
+        }
+        Ok(())
+    }
+
+    fn bar(&mut self, slice: &Slice) -> fmt::Result {
+        let (x, y) = (self.x(slice.start), self.y(slice.track));
+        let width = (self.x(slice.end) - x).max(2.0);
+        let place = format!(r#"x="{x:.1}" y="{y}" width="{width:.1}" height="{BAR}""#);
+        let (class, title) = (&slice.category, escape(&slice.name));
+        writeln!(
+            self.svg,
+            r#"<rect class="{class}" {place}><title>{title}</title></rect>"#
+        )
+    }
+
+    /// Inside its bar if it fits. Otherwise a signal's goes above and a pass's below, given room.
+    fn label(&mut self, slice: &Slice) -> fmt::Result {
+        let (x, y) = (self.x(slice.start), self.y(slice.track));
+        let needed = LETTER * slice.name.chars().count() as f64;
+        if x + needed + 4.0 < self.x(slice.end) {
+            return self.text(x + 5.0, y + BASELINE, &slice.name);
+        }
+        let y = match &*slice.category {
+            "signal" => y - 5.0,
+            "pass" => y + BAR + 12.0,
+            _ => return Ok(()),
+        };
+        let x = (x + 3.0).min(WIDTH - needed);
+        let key = (slice.track, slice.category.clone());
+        let taken = self.labelled_to.entry(key).or_default();
+        if x >= *taken {
+            *taken = x + needed;
+            self.text(x, y, &slice.name)?;
+        }
+        Ok(())
+    }
+
+    fn arrow(&mut self, source: (Track, f64), target: (Track, f64)) -> fmt::Result {
+        let (from, to) = (self.x(source.1), self.x(target.1));
+        let (above, below) = (self.y(source.0), self.y(target.0));
+        let (start, tip, head) = if above < below {
+            (above + BAR, below, -6.0)
+        } else {
+            (above, below + BAR, 6.0)
+        };
+        let (middle, end) = (start.midpoint(tip), tip + head);
+        let curve = format!("M{from:.1} {start}C{from:.1} {middle} {to:.1} {middle} {to:.1} {end}");
+        self.path("arrow", &curve)?;
+        self.path("signal", &format!("M{to:.1} {tip}l-3.5 {head}h7z"))
+    }
+}
+
+fn height(tracks: &[Track]) -> f64 {
+    TOP + ROW * tracks.len() as f64 - BAR
 }
 
 #[cfg(test)]
@@ -243,7 +286,7 @@ mod tests {
         for part in [
             "queue &lt;a&gt;",
             "x &amp; y",
-            r#"class="pass" x="380.0" y="34" width="500.0""#,
+            r#"class="pass" x="380.0" y="44" width="500.0""#,
         ] {
             assert!(svg.contains(part), "no {part} in {svg}");
         }
