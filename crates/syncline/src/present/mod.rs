@@ -7,6 +7,7 @@
 mod drawable;
 mod surface;
 mod swapchain;
+mod window;
 
 pub use self::drawable::Drawable;
 pub use self::surface::{PresentMode, Surface, SurfaceBuilder};

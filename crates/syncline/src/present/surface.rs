@@ -11,19 +11,16 @@ use syncline_core::Result;
 
 use super::Drawable;
 use super::swapchain::{Health, Swapchain};
-use crate::resource::{COPIES, Guest};
-use crate::vulkan::gpu::{Gpu, Live, Owned};
-use crate::{Device, Format, QueueKind, TextureDescriptor, TextureUsage, ensure, error};
+use super::window::{Window, WindowSurface, api};
+use crate::resource::COPIES;
+use crate::vulkan::gpu::{Gpu, Live};
+use crate::{Device, Format, TextureDescriptor, TextureUsage, ensure, error};
 
 /// As long as Metal waits for a drawable.
 const DRAWABLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A window that changes faster than swapchains can be made skips a frame.
 const ATTEMPTS: usize = 3;
-
-trait Window: HasDisplayHandle + HasWindowHandle + Send + Sync {}
-
-impl<T: HasDisplayHandle + HasWindowHandle + Send + Sync> Window for T {}
 
 /// When a presented frame reaches the screen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -58,7 +55,7 @@ pub struct Surface {
     /// Those that have drawables out. They are destroyed here, on the window's thread as a rule, and
     /// not by the thread that retires their last frame, which Win32 could make wait for this one.
     retired: Vec<Arc<Swapchain>>,
-    raw: Option<Arc<Owned<vk::SurfaceKHR>>>,
+    opened: Option<Arc<WindowSurface>>,
 }
 
 impl Device {
@@ -80,7 +77,7 @@ impl Device {
             drawables: 3,
             swapchain: None,
             retired: Vec::new(),
-            raw: None,
+            opened: None,
         };
         SurfaceBuilder(surface, None)
     }
@@ -131,12 +128,10 @@ impl SurfaceBuilder {
             "surface {label:?}: device {:?} does not have VK_KHR_swapchain enabled",
             gpu.core.label()
         );
-        let raw = surface.open(&live)?;
+        let opened = surface.open(&live)?;
         // SAFETY: both are this instance's.
         let formats = unsafe {
-            surface
-                .api()
-                .get_physical_device_surface_formats(gpu.physical, raw.get())
+            api(&gpu).get_physical_device_surface_formats(gpu.physical, opened.raw.get())
         };
         let formats = live.check(formats, "listing a window's formats")?;
         let in_srgb = formats
@@ -173,7 +168,8 @@ impl Surface {
     }
 
     /// Tells it the window's new size in pixels, which is zero while it is minimised. Drawables
-    /// that are out keep their size, and may still be presented.
+    /// that are out keep their size, and may still be presented. On Wayland one that is presented
+    /// after a drawable of the new size was taken is not shown.
     #[doc(alias = "drawableSize")]
     pub fn resize(&mut self, size: [u32; 2]) {
         self.size = size;
@@ -229,92 +225,29 @@ impl Surface {
 
     fn forget_surface(&mut self) {
         self.forget_swapchain();
-        self.raw = None;
-    }
-
-    fn api(&self) -> khr::surface::Instance {
-        khr::surface::Instance::new(&self.gpu.instance.entry, &self.gpu.instance.raw)
+        self.opened = None;
     }
 
     /// The `VkSurfaceKHR`, which is made if there is none.
-    fn open(&mut self, live: &Live<'_>) -> Result<Arc<Owned<vk::SurfaceKHR>>> {
-        if let Some(raw) = &self.raw {
-            return Ok(Arc::clone(raw));
+    fn open(&mut self, live: &Live<'_>) -> Result<Arc<WindowSurface>> {
+        if let Some(opened) = &self.opened {
+            return Ok(Arc::clone(opened));
         }
-        let (gpu, label, api) = (live.gpu, &self.label, self.api());
-        let no_handle = |cause| {
-            error!(
-                InvalidArgument,
-                "the window of surface {label:?} has no handle: {cause}"
-            )
-        };
-        let (display, window) = (
-            self.window.display_handle().map_err(no_handle)?.as_raw(),
-            self.window.window_handle().map_err(no_handle)?.as_raw(),
-        );
-        let needed = ash_window::enumerate_required_extensions(display);
-        for &name in needed.map_err(|_| {
-            error!(
-                Unsupported,
-                "surface {label:?}: Vulkan cannot present to {display:?}"
-            )
-        })? {
-            // SAFETY: ash-window's names are static C strings.
-            let name = unsafe { std::ffi::CStr::from_ptr(name) };
-            ensure!(
-                gpu.instance.has(name),
-                Unsupported,
-                "surface {label:?} needs the instance extension {name:?}"
-            );
-        }
-        // SAFETY: the extensions are enabled, and the guest keeps the window until it is destroyed.
-        let raw = unsafe {
-            ash_window::create_surface(
-                &gpu.instance.entry,
-                &gpu.instance.raw,
-                display,
-                window,
-                None,
-            )
-        };
-        let (guest, destroyer) = (Guest::new(live, Arc::clone(&self.window)), api.clone());
-        let raw = live.own(
-            live.check(raw, format_args!("making surface {label:?}"))?,
-            move |_, raw| {
-                // SAFETY: its swapchains keep it alive.
-                unsafe { destroyer.destroy_surface(raw, None) };
-                drop(guest);
-            },
-        );
-        for queue in gpu
-            .queues
-            .iter()
-            .filter(|queue| queue.kind == QueueKind::Graphics)
-        {
-            // SAFETY: all three are this instance's.
-            let can_present = unsafe {
-                api.get_physical_device_surface_support(gpu.physical, queue.family, raw.get())
-            };
-            ensure!(
-                live.check(can_present, "asking about a window")?,
-                Unsupported,
-                "device {:?} cannot present to the window of surface {label:?}",
-                gpu.core.label()
-            );
-        }
-        Ok(Arc::clone(self.raw.insert(Arc::new(raw))))
+        let opened = WindowSurface::new(live, &self.label, &self.window)?;
+        Ok(Arc::clone(self.opened.insert(Arc::new(opened))))
     }
 
     /// Replaces the swapchain, unless the window cannot have a new one just now.
     fn rebuild(&mut self, live: &Live<'_>, deadline: Instant) -> Result<()> {
-        let (gpu, raw, api) = (live.gpu, self.open(live)?, self.api());
+        let (gpu, opened, api) = (live.gpu, self.open(live)?, api(live.gpu));
         // SAFETY: both are this instance's.
         let asked = unsafe {
-            let modes = api.get_physical_device_surface_present_modes(gpu.physical, raw.get());
+            let modes =
+                api.get_physical_device_surface_present_modes(gpu.physical, opened.raw.get());
             modes.and_then(|modes| {
                 Ok((
                     modes,
-                    api.get_physical_device_surface_capabilities(gpu.physical, raw.get())?,
+                    api.get_physical_device_surface_capabilities(gpu.physical, opened.raw.get())?,
                 ))
             })
         };
@@ -358,7 +291,7 @@ impl Surface {
         let alphas = able.supported_composite_alpha.as_raw();
         let (sharing, families) = gpu.sharing();
         let info = vk::SwapchainCreateInfoKHR::default()
-            .surface(raw.get())
+            .surface(opened.raw.get())
             .min_image_count((able.min_image_count + self.drawables - 1).min(most))
             .image_format(self.format.to_raw())
             .image_color_space(vk::ColorSpaceKHR::SRGB_NONLINEAR)
@@ -405,7 +338,7 @@ impl Surface {
                     &self.label,
                     made,
                     &info,
-                    &raw,
+                    &opened,
                     descriptor,
                     able.min_image_count,
                 )

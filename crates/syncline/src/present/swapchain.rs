@@ -11,6 +11,7 @@ use ash::prelude::VkResult;
 use ash::{khr, vk};
 use syncline_core::Result;
 
+use super::window::WindowSurface;
 use crate::resource::{Image, LAYOUT};
 use crate::vulkan::gpu::{Live, Owned};
 use crate::vulkan::recording::Semaphore;
@@ -62,7 +63,7 @@ pub(super) struct Swapchain {
     fences: Owned<()>,
     pub(super) frames: Vec<Frame>,
     raw: Owned<vk::SwapchainKHR>,
-    _surface: Arc<Owned<vk::SurfaceKHR>>,
+    surface: Arc<WindowSurface>,
     api: khr::swapchain::Device,
     /// How many images we may have before an acquire could block for ever.
     spare: usize,
@@ -72,6 +73,7 @@ pub(super) struct Swapchain {
 
 struct State {
     health: Health,
+    is_retired: bool,
     /// Whether a thread is in a call that needs sole use of the swapchain.
     in_call: bool,
     /// Threads that are waiting for that call to end in order to present.
@@ -117,7 +119,7 @@ impl Swapchain {
         label: &str,
         raw: vk::SwapchainKHR,
         info: &vk::SwapchainCreateInfoKHR<'_>,
-        surface: &Arc<Owned<vk::SurfaceKHR>>,
+        surface: &Arc<WindowSurface>,
         descriptor: TextureDescriptor,
         min_images: u32,
     ) -> Result<Self> {
@@ -151,6 +153,7 @@ impl Swapchain {
 
         let state = State {
             health: Health::Good,
+            is_retired: false,
             in_call: false,
             presenters: 0,
             held: 0,
@@ -179,7 +182,7 @@ impl Swapchain {
             fences,
             frames,
             raw,
-            _surface: Arc::clone(surface),
+            surface: Arc::clone(surface),
             api,
             spare,
             state,
@@ -218,11 +221,14 @@ impl Swapchain {
         replace: impl FnOnce(vk::SwapchainKHR) -> R,
     ) -> Option<R> {
         let left = deadline.saturating_duration_since(Instant::now());
-        let (state, _) = self
+        let (mut state, _) = self
             .changed
             .wait_timeout_while(lock(&self.state), left, |state| state.in_call)
             .unwrap_or_else(PoisonError::into_inner);
-        (!state.in_call).then(|| self.call(state, replace).1)
+        (!state.in_call).then(|| {
+            state.is_retired = true;
+            self.call(state, replace).1
+        })
     }
 
     /// An image that is ready to draw into. `None` at the deadline, or once its health fails.
@@ -316,7 +322,11 @@ impl Swapchain {
         state.presenters -= 1;
 
         let (waits, indices) = ([self.frames[index as usize].rendered.get()], [index]);
+        let is_too_late = state.is_retired && !self.surface.shows_late_frames;
         let (mut state, result) = self.call(state, |raw| {
+            if is_too_late {
+                return Err(vk::Result::ERROR_OUT_OF_DATE_KHR);
+            }
             let info = vk::PresentInfoKHR::default()
                 .wait_semaphores(&waits)
                 .swapchains(std::slice::from_ref(&raw))

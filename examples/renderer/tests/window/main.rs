@@ -1,0 +1,7 @@
+//! Tests of presenting, and of this package's examples.
+
+mod examples;
+#[cfg(target_os = "linux")]
+mod faults;
+mod presenting;
+mod window;
