@@ -52,10 +52,11 @@ impl Inbound {
         let (dismissed, event) = (Arc::clone(&watcher), event.downgrade());
         let at_shutdown = live.own((), move |_, ()| {
             let thread = dismissed.dismiss();
-            // An ordinary drop may be on that very thread, and does not wait for it.
-            if dismissed.counter.shutdown().is_some() {
+            // An ordinary drop finds the event gone. It must not wait for the thread, since it may
+            // be on that very thread, or under the scheduler's lock.
+            if let Some(event) = event.upgrade() {
                 drop(thread.map(JoinHandle::join));
-                event.upgrade().iter().for_each(Event::refresh);
+                event.refresh();
             }
         });
         Self {
