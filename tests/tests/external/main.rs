@@ -21,6 +21,7 @@ macro_rules! on_both_memories {
 
 mod buffers;
 mod examples;
+mod families;
 #[cfg(target_os = "linux")]
 mod faults;
 #[cfg(target_os = "linux")]

@@ -113,11 +113,12 @@ pub(crate) fn create_unbound(
         "buffer {label:?} has a size of {size} bytes, past the device's limit of {limit}"
     );
     let (sharing, families) = live.gpu.sharing();
-    let info = info
-        .size(size.next_multiple_of(4))
-        .usage(EVERY_USAGE)
-        .sharing_mode(sharing)
-        .queue_family_indices(families);
+    // Memory that leaves the device names families of its own.
+    let info = match info.queue_family_index_count {
+        0 => info.sharing_mode(sharing).queue_family_indices(families),
+        _ => info,
+    };
+    let info = info.size(size.next_multiple_of(4)).usage(EVERY_USAGE);
     // SAFETY: the size is within the limits, and command buffers keep their buffers alive.
     let raw = unsafe {
         live.created(

@@ -56,7 +56,7 @@ impl Access {
 pub(crate) enum Custody {
     Device,
     /// Another device or process may use it, so each segment acquires and releases it.
-    External,
+    External(vk::SharingMode),
 }
 
 /// One end of a segment.
@@ -70,16 +70,15 @@ pub enum Edge {
 
 impl Custody {
     /// The source and destination families of the barrier at `edge` of a segment on `family`.
-    fn families(self, gpu: &Gpu, family: u32, edge: Edge) -> (u32, u32) {
-        let ours = if gpu.sharing().0 == vk::SharingMode::CONCURRENT {
-            vk::QUEUE_FAMILY_IGNORED
-        } else {
-            family
+    fn families(self, family: u32, edge: Edge) -> (u32, u32) {
+        let ours = match self {
+            Self::Device => return (vk::QUEUE_FAMILY_IGNORED, vk::QUEUE_FAMILY_IGNORED),
+            Self::External(vk::SharingMode::CONCURRENT) => vk::QUEUE_FAMILY_IGNORED,
+            Self::External(_) => family,
         };
-        match (self, edge) {
-            (Self::Device, _) => (vk::QUEUE_FAMILY_IGNORED, vk::QUEUE_FAMILY_IGNORED),
-            (Self::External, Edge::Enter) => (vk::QUEUE_FAMILY_EXTERNAL, ours),
-            (Self::External, Edge::Leave) => (ours, vk::QUEUE_FAMILY_EXTERNAL),
+        match edge {
+            Edge::Enter => (vk::QUEUE_FAMILY_EXTERNAL, ours),
+            Edge::Leave => (ours, vk::QUEUE_FAMILY_EXTERNAL),
         }
     }
 }
@@ -234,14 +233,14 @@ impl Resource {
 
     /// Whether it rests between segments in a state in which they cannot use it.
     pub(crate) fn needs_transitions(&self) -> bool {
-        self.common().custody == Custody::External
+        self.common().custody != Custody::Device
             || matches!(self, Self::Texture(texture) if texture.rest() != LAYOUT)
     }
 
     /// Adds its barrier for `edge` of a segment on `family`.
     pub(crate) fn add_transition(&self, family: u32, edge: Edge, transitions: &mut Transitions) {
         let common = self.common();
-        let (from, to) = common.custody.families(&common.gpu, family, edge);
+        let (from, to) = common.custody.families(family, edge);
         match self {
             Self::Texture(texture) => {
                 let barrier = match edge {

@@ -139,6 +139,11 @@ pub(crate) fn create_unbound(
 ) -> Result<(Owned<vk::Image>, vk::MemoryRequirements)> {
     descriptor.check(live, label)?;
     let (sharing, families) = live.gpu.sharing();
+    // Memory that leaves the device names families of its own.
+    let info = match info.queue_family_index_count {
+        0 => info.sharing_mode(sharing).queue_family_indices(families),
+        _ => info,
+    };
     let info = info
         .image_type(vk::ImageType::TYPE_2D)
         .format(descriptor.format.to_raw())
@@ -146,9 +151,7 @@ pub(crate) fn create_unbound(
         .mip_levels(descriptor.mip_levels)
         .array_layers(1)
         .samples(vk::SampleCountFlags::TYPE_1)
-        .usage(descriptor.raw_usage())
-        .sharing_mode(sharing)
-        .queue_family_indices(families);
+        .usage(descriptor.raw_usage());
     // SAFETY: the descriptor is checked, and command buffers keep their textures alive.
     let raw = unsafe {
         live.created(

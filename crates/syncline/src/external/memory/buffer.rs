@@ -9,7 +9,9 @@ use syncline_ipc::{Handle, Invalid, Kind};
 
 use super::opaque::Tenant;
 use super::payload::{Reader, Shape, Source};
-use super::{Allocated, ExternalMemory, Share, host, invalid, opaque, prepare_now, refused};
+use super::{
+    Allocated, ExternalMemory, Share, host, invalid, opaque, prepare_now, refused, sharing,
+};
 use crate::external::os;
 use crate::external::semaphore::Direction;
 use crate::resource::Resource;
@@ -220,7 +222,11 @@ fn create_external(
     handle_type: vk::ExternalMemoryHandleTypeFlags,
 ) -> Result<(Owned<vk::Buffer>, Tenant)> {
     let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(handle_type);
-    let info = vk::BufferCreateInfo::default().push_next(&mut external);
+    let (mode, families) = sharing(live);
+    let info = vk::BufferCreateInfo::default()
+        .sharing_mode(mode)
+        .queue_family_indices(&families)
+        .push_next(&mut external);
     let (raw, requirements) = create_unbound(live, label, size, info)?;
 
     let query = vk::BufferMemoryRequirementsInfo2::default().buffer(raw.get());

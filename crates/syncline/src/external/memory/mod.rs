@@ -81,7 +81,7 @@ impl Share {
         let mut common = Common::new(live.gpu, &self.payload.label, FirstUse::not_needed());
         // Two imports on one device are the same memory, and need barriers between them.
         common.memory = MemoryId::shared(self.id());
-        common.custody = Custody::External;
+        common.custody = Custody::External(sharing(live).0);
         common.share = Some(Box::new(self));
         common
     }
@@ -156,6 +156,20 @@ impl fmt::Debug for ExternalMemory<'_> {
             .field("origin", self.origin)
             .finish()
     }
+}
+
+/// How a shared resource is shared among queue families: all that the physical device has.
+///
+/// An import must be made exactly as its original was, whichever queues the two devices opened.
+fn sharing(live: &Live<'_>) -> (vk::SharingMode, Vec<u32>) {
+    let instance = &live.gpu.instance.raw;
+    // SAFETY: the physical device is this instance's.
+    let all = unsafe { instance.get_physical_device_queue_family_properties(live.gpu.physical) };
+    let mode = match all.len() {
+        1 => vk::SharingMode::EXCLUSIVE,
+        _ => vk::SharingMode::CONCURRENT,
+    };
+    (mode, (0..).take(all.len()).collect())
 }
 
 fn invalid(cause: Invalid) -> Error {

@@ -8,7 +8,7 @@ use syncline_ipc::{Handle, Invalid, Kind};
 
 use super::opaque::Tenant;
 use super::payload::{Origin, Reader, Shape, Source};
-use super::{ExternalMemory, Share, invalid, opaque, prepare_now, refused};
+use super::{ExternalMemory, Share, invalid, opaque, prepare_now, refused, sharing};
 use crate::external::os;
 use crate::external::semaphore::Direction;
 use crate::resource::Resource;
@@ -235,7 +235,11 @@ fn create_external(
         || ask(live, descriptor),
     )?;
     let mut external = vk::ExternalMemoryImageCreateInfo::default().handle_types(os::OPAQUE_MEMORY);
-    let info = vk::ImageCreateInfo::default().push_next(&mut external);
+    let (mode, families) = sharing(live);
+    let info = vk::ImageCreateInfo::default()
+        .sharing_mode(mode)
+        .queue_family_indices(&families)
+        .push_next(&mut external);
     let (raw, requirements) = create_unbound(live, label, descriptor, info)?;
     let tenant = Tenant {
         dedication: vk::MemoryDedicatedAllocateInfo::default().image(raw.get()),
