@@ -1,38 +1,49 @@
 //! The other process of a workload: this program again, in one of its roles.
 
-use std::io::{self, BufRead, BufReader};
-use std::process::{self, Child, Command, Stdio};
+use std::io::{self, BufRead, BufReader, Lines};
+use std::process::{self, Child, ChildStdout, Command, Stdio};
 use std::{env, thread};
 
 use anyhow::{Context, Result};
+use syncline::{SharedEvent, SharedEventHandle};
 
 use crate::workloads::ROLES;
 
 pub(crate) const FLAG: &str = "--peer";
 
 /// Ends the process when dropped.
-pub(crate) struct Peer(Child);
+pub(crate) struct Peer {
+    process: Child,
+    output: Lines<BufReader<ChildStdout>>,
+}
 
 impl Peer {
     pub(crate) fn start(role: &str, args: &[String]) -> Result<Self> {
         let mut command = Command::new(env::current_exe()?);
         command.args([FLAG, role]).args(args);
-        let child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
-        Ok(Self(child.context("cannot start the other process")?))
+        let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let mut process = process.context("cannot start the other process")?;
+        let output = BufReader::new(process.stdout.take().context("it has no output")?).lines();
+        Ok(Self { process, output })
     }
 
-    /// The first `count` lines that it prints.
-    pub(crate) fn read_lines(&mut self, count: usize) -> Result<Vec<String>> {
-        let output = self.0.stdout.as_mut().context("it has no output")?;
-        let lines = BufReader::new(output).lines().take(count);
-        Ok(lines.collect::<io::Result<_>>()?)
+    /// The next line that it prints.
+    pub(crate) fn read_line(&mut self) -> Result<String> {
+        Ok(self
+            .output
+            .next()
+            .context("the other process has ended")??)
     }
+}
+
+pub(crate) fn import(token: &str) -> Result<SharedEvent> {
+    Ok(SharedEvent::import(&SharedEventHandle::from_token(token)?)?)
 }
 
 impl Drop for Peer {
     fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        let _ = self.process.kill();
+        let _ = self.process.wait();
     }
 }
 

@@ -5,12 +5,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use syncline::{Device, Listener, Queue, SharedEvent, SharedEventHandle, Submission};
+use syncline::{Device, Listener, Queue, SharedEvent, Submission};
 
 use super::ROUNDS;
 use crate::api::PATIENCE;
 use crate::api::syncline::{Filler, Frames};
-use crate::peer::Peer;
+use crate::peer::{self, Peer};
 use crate::race::{Contender, Effort, race, time};
 use crate::report::Row;
 use crate::{heap, os};
@@ -162,9 +162,8 @@ pub(super) fn idle_imports(effort: Effort) -> Result<Vec<Row>> {
     let threads = os::thread_count();
     let (go, heard) = (SharedEvent::new("go"), SharedEvent::new("heard"));
     let mut peer = Peer::start("export", &[go.export()?.to_token()?])?;
-    let import = |token: &String| SharedEvent::import(&SharedEventHandle::from_token(token)?);
-    let tokens = peer.read_lines(IMPORTS)?;
-    let events = tokens.iter().map(import).collect::<Result<Vec<_>, _>>()?;
+    let events = (0..IMPORTS).map(|_| peer::import(&peer.read_line()?));
+    let events = events.collect::<Result<Vec<_>>>()?;
     listen(&events, &heard);
     let load = idle_load(effort);
     let threads = growth(threads, os::thread_count());
@@ -181,7 +180,7 @@ pub(super) fn idle_imports(effort: Effort) -> Result<Vec<Row>> {
 /// Prints the tokens of many events, and signals them all when told to.
 pub(super) fn export(args: &[String]) -> Result<()> {
     let go = args.first().context("a peer needs a token")?;
-    let go = SharedEvent::import(&SharedEventHandle::from_token(go)?)?;
+    let go = peer::import(go)?;
     let events: Vec<_> = (0..IMPORTS).map(|_| SharedEvent::new("idle")).collect();
     for event in &events {
         println!("{}", event.export()?.to_token()?);

@@ -1,7 +1,7 @@
 //! GPU work in one process.
 
 use anyhow::Result;
-use syncline::{Checker, Device};
+use syncline::Device;
 
 use super::{ASH, NO_SPIN, ROUNDS, SYNCLINE};
 use crate::api::ash::Link;
@@ -124,19 +124,6 @@ pub(super) fn frame(effort: Effort) -> Result<Vec<Row>> {
         .ratio(NO_SPIN, ASH, None)
         .ratio(AGAIN, ASH, None);
     Ok(vec![row])
-}
-
-pub(super) fn checker(effort: Effort) -> Result<Vec<Row>> {
-    const CHECKED: &str = "checker on";
-    let checker = Checker::new();
-    let checked = Device::builder().checker(&checker).build()?;
-    let contenders = vec![
-        Contender::new(SYNCLINE, api::syncline::chain(&Device::new()?)?).per(LINKS),
-        Contender::new(CHECKED, api::syncline::chain(&checked)?).per(LINKS),
-    ];
-    let title = "a link in the chain, with the race checker";
-    let row = Row::new(title, race(effort.scale(ROUNDS), contenders)?);
-    Ok(vec![row.ratio(CHECKED, SYNCLINE, 2.0)])
 }
 
 #[cfg(feature = "wgpu")]

@@ -1,5 +1,6 @@
 //! Who races in each workload, and the targets.
 
+mod checker;
 mod footprint;
 mod gpu;
 mod processes;
@@ -19,7 +20,7 @@ pub(crate) const WORKLOADS: &[(&str, Workload)] = &[
     ("chain", gpu::chain),
     ("held-chain", gpu::held_chain),
     ("frame", gpu::frame),
-    ("checker", gpu::checker),
+    ("checker", checker::checker),
     #[cfg(feature = "wgpu")]
     ("wgpu", gpu::wgpu),
     ("cpu-ping-pong", processes::cpu_ping_pong),
@@ -40,6 +41,7 @@ pub(crate) const ROLES: &[(&str, Role)] = &[
     ("futex", processes::baseline::answer_on_cpu),
     #[cfg(target_os = "linux")]
     ("ash", processes::baseline::answer_on_gpu),
+    ("chain", checker::run_chains),
     ("export", footprint::export),
 ];
 

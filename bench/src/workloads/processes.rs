@@ -1,12 +1,12 @@
 //! Round trips between two processes. Each waits for the other's count, and then raises its own.
 
 use anyhow::{Result, bail};
-use syncline::{SharedEvent, SharedEventHandle};
+use syncline::SharedEvent;
 
 use super::{ASH, NO_SPIN, ROUNDS, SYNCLINE};
 use crate::api::PATIENCE;
 use crate::api::syncline::Filler;
-use crate::peer::Peer;
+use crate::peer::{Peer, import};
 use crate::race::{Contender, Effort, Waiting, race, time};
 use crate::report::Row;
 
@@ -45,7 +45,6 @@ impl Side {
         if !spins.parse::<bool>()? {
             Waiting::Block.apply_to_syncline();
         }
-        let import = |token| SharedEvent::import(&SharedEventHandle::from_token(token)?);
         Ok(Self {
             ours: import(ours)?,
             theirs: import(theirs)?,
