@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::driver::{GpuClock, SegmentId, Work};
 use crate::error::{Error, ErrorKind, Result, error};
 use crate::event::Event;
+use crate::explain::Text;
 use crate::queue::Queue;
 use crate::scheduler::{self, Entry, EntryId, Op};
 use crate::submission::{Status, Submission};
@@ -15,7 +16,7 @@ use crate::submission::{Status, Submission};
 /// Dropping it gives up the slot and its place, and runs its handlers with `Cancelled`.
 pub struct Commands {
     queue: Queue,
-    label: Box<str>,
+    label: Text,
     place: Option<EntryId>,
     enqueued: bool,
     clock: Option<Arc<dyn GpuClock>>,
@@ -27,7 +28,7 @@ impl Commands {
     pub(crate) fn new(queue: Queue, label: &str) -> Self {
         Self {
             queue,
-            label: label.into(),
+            label: Text::new(label),
             place: None,
             enqueued: false,
             clock: None,
@@ -37,7 +38,7 @@ impl Commands {
 
     /// The label that it was given.
     pub fn label(&self) -> &str {
-        &self.label
+        self.label.as_str()
     }
 
     /// The queue that it belongs to.
@@ -57,7 +58,7 @@ impl Commands {
     /// Takes a place in the queue, unless it has one.
     pub fn enqueue(&mut self) {
         if !std::mem::replace(&mut self.enqueued, true) {
-            self.place = scheduler::with(|state| state.reserve(self.queue.shared(), &self.label));
+            self.place = scheduler::with(|state| state.reserve(self.queue.shared(), self.label()));
         }
     }
 
@@ -79,7 +80,7 @@ impl Commands {
     #[track_caller]
     pub fn signal(&mut self, event: &Event, value: u64) -> Result<()> {
         self.queue.check(event)?;
-        event.note_encoded(value, &self.label, self.queue.label());
+        event.note_encoded(value, self.label(), self.queue.label());
         self.push(Op::Signal(event.clone(), value));
         Ok(())
     }
@@ -107,6 +108,7 @@ impl Commands {
     /// Hands it to the queue. With a `failure`, nothing of it runs and all its signals are lost.
     pub fn commit(mut self, work: Box<dyn Work>, failure: Option<Error>) -> Submission {
         let (submission, entry) = self.seal(Some(work));
+        self.queue.lane().make_room();
         scheduler::with(|state| state.commit(self.queue.shared(), self.place, entry, failure));
         submission
     }

@@ -63,7 +63,8 @@ pub(crate) struct Inner {
     remote: OnceLock<Arc<dyn Remote>>,
     /// Locked only under the scheduler's lock, so never contended.
     pub(crate) pending: std::sync::Mutex<Pending>,
-    pub(crate) encoded: std::sync::Mutex<Encoded>,
+    /// Made by the first signal that is encoded.
+    pub(crate) encoded: OnceLock<Box<std::sync::Mutex<Encoded>>>,
 }
 
 impl Event {
@@ -89,7 +90,7 @@ impl Event {
             attached: AtomicBool::new(false),
             remote: OnceLock::new(),
             pending: std::sync::Mutex::default(),
-            encoded: std::sync::Mutex::default(),
+            encoded: OnceLock::new(),
         }))
     }
 

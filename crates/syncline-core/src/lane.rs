@@ -18,6 +18,13 @@ const LONG_WAIT: Duration = Duration::from_secs(60);
 /// The pause before asking again a driver that was out of memory.
 const RETRY: Duration = Duration::from_millis(1);
 
+/// A lane takes another batch while the driver has fewer flights than this. What comes meanwhile
+/// gathers on the host, and so goes out together.
+const MAX_FLIGHTS: usize = 16;
+
+/// The same for a driver that takes no batches, so that nothing is gained by gathering.
+const MAX_SINGLE_FLIGHTS: usize = 128;
+
 /// A handle to a lane.
 #[derive(Clone)]
 pub struct Lane(pub(crate) Arc<LaneShared>);
@@ -27,6 +34,7 @@ pub(crate) struct LaneShared {
     pub(crate) key: LaneKey,
     device: Device,
     driver: Arc<dyn Driver>,
+    pub(crate) max_flights: usize,
     /// The last ticket that the driver has accepted.
     pub(crate) accepted: AtomicU64,
     /// The last ticket known to have completed.
@@ -50,6 +58,10 @@ impl Lane {
                     key,
                     device: device.clone(),
                     driver: Arc::clone(&driver),
+                    max_flights: match driver.max_segments() {
+                        1 => MAX_SINGLE_FLIGHTS,
+                        _ => MAX_FLIGHTS,
+                    },
                     accepted: AtomicU64::new(0),
                     completed: AtomicU64::new(0),
                     queues: AtomicUsize::new(0),
@@ -100,10 +112,25 @@ impl Lane {
         Ticket(self.0.completed.load(SeqCst))
     }
 
+    /// What the driver says, if that is more than is known. It never blocks.
+    pub(crate) fn news(&self) -> Option<Result<Ticket>> {
+        let known = self.completed();
+        (known < self.accepted())
+            .then(|| self.driver().completed())
+            .filter(|news| !matches!(news, Ok(ticket) if *ticket <= known))
+    }
+
     /// Retires what has completed, without blocking.
     pub(crate) fn poll(&self) {
-        if self.completed() < self.accepted() {
-            self.report(self.driver().completed());
+        if let Some(news) = self.news() {
+            self.report(news);
+        }
+    }
+
+    /// Polls a lane that looks full, so that work does not wait for flights that have landed.
+    pub(crate) fn make_room(&self) {
+        if self.completed().0 + self.0.max_flights as u64 <= self.accepted().0 {
+            self.poll();
         }
     }
 

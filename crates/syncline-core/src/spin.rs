@@ -52,6 +52,31 @@ pub(crate) fn poll_lanes() {
     scheduler::lanes().iter().for_each(Lane::poll);
 }
 
+/// Polls the lanes in their threads' stead, until it is time to `stop` or one has news to retire.
+fn look_out(stop: impl Fn() -> bool) {
+    let lanes = scheduler::lock().post_lookout();
+    let news = loop {
+        let news = lanes.iter().find_map(|lane| Some((lane, lane.news()?)));
+        if news.is_some() || stop() {
+            break news;
+        }
+        // On a busy core, the thread that we wait for may need this one's place.
+        thread::yield_now();
+    };
+    if lanes.is_empty() {
+        return;
+    }
+    scheduler::with(|state| {
+        if let Some((lane, Ok(ticket))) = news {
+            state.observe(lane, ticket);
+        }
+        state.relieve(&lanes);
+    });
+    if let Some((lane, Err(failure))) = news {
+        lane.device().report(&failure);
+    }
+}
+
 /// One CPU wait. How long it lasts, until dropped, decides whether the thread's next one spins.
 pub(crate) struct Wait {
     start: Instant,
@@ -75,17 +100,15 @@ impl Wait {
             .start
             .checked_add(self.limit)
             .map_or(deadline, |end| deadline.min(Deadline::At(end)));
-        let lanes = scheduler::lanes();
+        let is_late = || MODEL || end.has_passed();
         loop {
-            lanes.iter().for_each(Lane::poll);
+            look_out(|| done() || is_late());
             if done() {
                 return true;
             }
-            if MODEL || end.has_passed() {
+            if is_late() {
                 return false;
             }
-            // On a busy core, the thread that we wait for may need this one's place.
-            thread::yield_now();
         }
     }
 

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use crate::driver::{GpuClock, Work};
 use crate::error::{Error, ErrorKind, Result, error};
+use crate::explain::Text;
 use crate::explain::check::Clock;
 use crate::explain::cpu;
 use crate::latch::{self, Latch};
@@ -68,7 +69,7 @@ pub(crate) type Handler = Box<dyn FnOnce(&Submission) + Send>;
 pub struct Submission(pub(crate) Arc<Task>, Option<Arc<Latch>>);
 
 pub(crate) struct Task {
-    label: Box<str>,
+    label: Text,
     pub(crate) queue: Arc<QueueShared>,
     pub(crate) work: Mutex<Option<Box<dyn Work>>>,
     clock: Option<Arc<dyn GpuClock>>,
@@ -141,7 +142,7 @@ impl Task {
 
 impl Submission {
     pub(crate) fn new(
-        label: Box<str>,
+        label: Text,
         queue: Arc<QueueShared>,
         work: Option<Box<dyn Work>>,
         clock: Option<Arc<dyn GpuClock>>,
@@ -161,7 +162,7 @@ impl Submission {
 
     /// The command buffer's label.
     pub fn label(&self) -> &str {
-        &self.0.label
+        self.0.label.as_str()
     }
 
     /// How far it has come. This never blocks.

@@ -17,6 +17,7 @@ pub(crate) use self::notes::Notes;
 pub use self::notes::PassTimer;
 pub(crate) use self::stall::Encoded;
 pub use self::stall::{Stall, StallCause};
+pub(crate) use self::text::Text;
 
 /// A line of the user's source.
 pub(crate) type Line = &'static std::panic::Location<'static>;

@@ -94,7 +94,7 @@ pub(crate) struct Encoded {
 
 impl Event {
     pub(crate) fn encoded(&self) -> MutexGuard<'_, Encoded> {
-        lock(&self.0.encoded)
+        lock(self.0.encoded.get_or_init(Box::default))
     }
 
     #[inline]

@@ -13,10 +13,6 @@ use crate::lane::Lane;
 use crate::submission::Task;
 use crate::sync::atomic::Ordering::SeqCst;
 
-/// A lane takes another batch while the driver has fewer flights than this. What comes meanwhile
-/// gathers on the host, and so goes out together.
-const MAX_FLIGHTS: usize = 16;
-
 /// The most parts in one batch.
 const MAX_PARTS: usize = 64;
 
@@ -33,7 +29,7 @@ pub(super) struct Batch {
 
 impl Batch {
     fn new(lane: &mut LaneState) -> Self {
-        let has_room = lane.flights.len() < MAX_FLIGHTS;
+        let has_room = lane.flights.len() < lane.handle.0.max_flights;
         Self {
             lane: lane.handle.clone(),
             parts: std::mem::take(&mut lane.spare_parts),

@@ -2,7 +2,8 @@
 //!
 //! Waking the lane's thread for each submit would cost more than the submit. So while nobody is
 //! asleep waiting for the work, the thread only *naps*, and a thread that starts to wait retires
-//! the work itself. Anything that needs prompt attention calls [`State::hurry`].
+//! the work itself. Anything that needs prompt attention calls [`State::hurry`]. Even that lets the
+//! thread nap on while the lane has a *lookout*: a spinning thread that polls it anyway.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -84,6 +85,8 @@ pub(crate) struct LaneState {
     /// Tickets up to this are retired as soon as they complete.
     urgent: Ticket,
     rest: Rest,
+    /// How many threads are polling it, and doing nothing else.
+    lookouts: usize,
     /// The accepted ticket when the last nap began.
     napped_at: Ticket,
     pub(super) spare_flights: Vec<Flight>,
@@ -134,6 +137,7 @@ impl State {
             wanted: false,
             urgent: Ticket(0),
             rest: Rest::Awake,
+            lookouts: 0,
             napped_at: Ticket(0),
             spare_flights: Vec::new(),
             spare_parts: Vec::new(),
@@ -187,12 +191,32 @@ impl State {
         let lane = &mut self.lanes[key];
         let is_needed = match lane.rest {
             Rest::Awake => false,
-            Rest::Napping(..) => lane.has_urgent_work(),
+            Rest::Napping(..) => lane.lookouts == 0 && lane.has_urgent_work(),
             Rest::Asleep => lane.handle.completed() < lane.handle.accepted(),
         };
         if is_needed {
             lane.rest = Rest::Awake;
             self.outbox.wakes.push(Wake::Lane(lane.handle.clone()));
+        }
+    }
+
+    pub(super) fn lane_handles(&self) -> SmallVec<[Lane; 4]> {
+        let lanes = self.lanes.values();
+        lanes.map(|lane| lane.handle.clone()).collect()
+    }
+
+    /// The caller will poll the lanes that this returns. It must be [relieved](Self::relieve)
+    /// before it sleeps, submits or runs user code.
+    pub(crate) fn post_lookout(&mut self) -> SmallVec<[Lane; 4]> {
+        self.lanes.values_mut().for_each(|lane| lane.lookouts += 1);
+        self.lane_handles()
+    }
+
+    /// The last lookout to leave hands what is still urgent to the lane's thread.
+    pub(crate) fn relieve(&mut self, lanes: &[Lane]) {
+        for lane in lanes.iter().filter(|lane| !lane.device().is_removed()) {
+            self.lanes[lane.0.key].lookouts -= 1;
+            self.rouse(lane.0.key);
         }
     }
 

@@ -94,11 +94,7 @@ pub(crate) fn with<R>(change: impl FnOnce(&mut State) -> R) -> R {
 
 /// Every lane in the process.
 pub(crate) fn lanes() -> SmallVec<[Lane; 4]> {
-    lock()
-        .lanes
-        .values()
-        .map(|lane| lane.handle.clone())
-        .collect()
+    lock().lane_handles()
 }
 
 /// Submits what has become ready, and empties the outbox.
@@ -113,15 +109,23 @@ pub(crate) fn settle(mut state: MutexGuard<'static, State>) {
             state.hand_over()
         };
         batches += 1;
-        let wakes: SmallVec<[_; 4]> = state.outbox.wakes.drain(..).collect();
-        chores.extend(state.outbox.chores.drain(..));
-        drop(state);
-        chores.extend(wakes.into_iter().filter_map(outbox::Wake::send));
+        if !state.outbox.chores.is_empty() {
+            chores.extend(state.outbox.chores.drain(..));
+        }
+        if state.outbox.wakes.is_empty() {
+            drop(state);
+        } else {
+            let wakes: SmallVec<[_; 4]> = state.outbox.wakes.drain(..).collect();
+            drop(state);
+            chores.extend(wakes.into_iter().filter_map(outbox::Wake::send));
+        }
 
         let Some(batch) = batch else { break };
         let outcome = batch.submit();
         state = lock();
         state.conclude(batch, outcome);
     }
-    chores.into_iter().for_each(Chore::run);
+    if !chores.is_empty() {
+        chores.drain(..).for_each(Chore::run);
+    }
 }

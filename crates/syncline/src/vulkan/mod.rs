@@ -42,12 +42,13 @@ pub(crate) fn failure(result: vk::Result, doing: impl std::fmt::Display) -> Erro
 /// Lends a label as a C string, with each NUL in it shown as U+2400.
 pub(crate) fn with_c_label<R>(label: &str, visit: impl FnOnce(&CStr) -> R) -> R {
     let mut bytes = SmallVec::<[u8; 128]>::new();
-    for (index, piece) in label.split('\0').enumerate() {
-        if index > 0 {
-            bytes.extend_from_slice("\u{2400}".as_bytes());
-        }
-        bytes.extend_from_slice(piece.as_bytes());
+    let mut rest = label.as_bytes();
+    while let Some(nul) = rest.iter().position(|&byte| byte == 0) {
+        bytes.extend_from_slice(&rest[..nul]);
+        bytes.extend_from_slice("\u{2400}".as_bytes());
+        rest = &rest[nul + 1..];
     }
+    bytes.extend_from_slice(rest);
     bytes.push(0);
     visit(CStr::from_bytes_until_nul(&bytes).unwrap_or_default())
 }
