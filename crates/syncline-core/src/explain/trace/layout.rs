@@ -192,7 +192,8 @@ impl Layout {
     fn end(&mut self, row: &mut Row, failure: Option<&str>) {
         self.release(row);
         if let Some(failure) = failure {
-            let rest = format_args!(r#","dur":1,"args":{{"error":{}}}"#, Json(failure));
+            let failure = Json(failure);
+            let rest = format_args!(r#","dur":1,"args":{{"error":{failure}}}"#);
             self.emit('X', "failure", "failed", row.cursor, rest);
             row.cursor.time = row.cursor.time.next();
         }
@@ -325,7 +326,8 @@ impl Layout {
         let offset = known.unwrap_or(least).min(most).max(least);
         self.offsets.put(segment.device, offset);
         for (pass, time) in segment.passes.iter().zip(&times) {
-            let args = format_args!(r#""clock":"GPU","nanoseconds":{}"#, time.end - time.start);
+            let length = time.end - time.start;
+            let args = format_args!(r#""clock":"GPU","nanoseconds":{length}"#);
             self.slice(
                 row,
                 &pass.label,
