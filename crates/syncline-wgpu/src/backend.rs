@@ -1,9 +1,7 @@
 //! Calls into wgpu that return its errors, and never reach the app's error handler or unwind.
 
 use std::fmt::Display;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use syncline_core::{Error, ErrorKind, Result, error, error_from};
@@ -30,11 +28,30 @@ pub(crate) struct Backend {
     pub(crate) resources: Resources,
 }
 
-/// The output of one of wgpu's futures. On a native back end they are ready at once.
-pub(crate) fn now<T>(future: impl Future<Output = T>) -> Option<T> {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => Some(output),
-        Poll::Pending => None,
+/// Catches this thread's errors of the two kinds that our calls raise. wgpu's own guards would cost
+/// an allocation each.
+struct Scopes<'a> {
+    device: &'a CoreDevice,
+    outer: u32,
+    raised: &'a mut Option<wgpu::Error>,
+}
+
+impl<'a> Scopes<'a> {
+    fn push(device: &'a CoreDevice, raised: &'a mut Option<wgpu::Error>) -> Self {
+        let outer = device.push_error_scope_with_index(ErrorFilter::OutOfMemory);
+        device.push_error_scope(ErrorFilter::Validation);
+        Self {
+            device,
+            outer,
+            raised,
+        }
+    }
+}
+
+impl Drop for Scopes<'_> {
+    fn drop(&mut self) {
+        let invalid = self.device.pop_error_scope_checked(self.outer + 1);
+        *self.raised = self.device.pop_error_scope_checked(self.outer).or(invalid);
     }
 }
 
@@ -92,18 +109,10 @@ impl Backend {
     /// Runs `call`, which may run the app's wgpu callbacks. Returns its output, unless it panicked,
     /// and the first error that wgpu raised on this thread meanwhile.
     fn capture<T>(&self, call: impl FnOnce() -> T) -> (Option<T>, Option<wgpu::Error>) {
-        let filters = [
-            ErrorFilter::Internal,
-            ErrorFilter::OutOfMemory,
-            ErrorFilter::Validation,
-        ];
         let (mut output, mut raised) = (None, None);
         syncline_core::call("wgpu, or one of its callbacks,", || {
-            let scopes = filters.map(|filter| self.device.push_error_scope(filter));
+            let _scopes = Scopes::push(&self.core, &mut raised);
             output = Some(call());
-            for scope in scopes.into_iter().rev() {
-                raised = raised.take().or(now(scope.pop()).flatten());
-            }
         });
         (output, raised)
     }
@@ -143,9 +152,8 @@ impl Backend {
         };
         let kind = match cause {
             _ if loss.is_some() => ErrorKind::DeviceLost,
-            wgpu::Error::Validation { .. } => ErrorKind::InvalidArgument,
             wgpu::Error::OutOfMemory { .. } => ErrorKind::OutOfMemory,
-            wgpu::Error::Internal { .. } => ErrorKind::Unsupported,
+            _ => ErrorKind::InvalidArgument,
         };
         // wgpu's own text is a tree of several lines.
         let causes = std::iter::successors(std::error::Error::source(&cause), |link| link.source());

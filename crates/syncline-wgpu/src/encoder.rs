@@ -35,7 +35,7 @@ struct Submit {
 impl Encoder {
     pub(crate) fn new(backend: &Arc<Backend>, commands: Commands) -> Self {
         Self {
-            recording: Recording::new(commands.label()),
+            recording: Box::default(),
             commands,
             backend: Arc::clone(backend),
             open: None,

@@ -44,18 +44,18 @@ fn submit_part(backend: &Backend, part: &Part) -> Result<Flight> {
     // Taken out of its lock, because wgpu may run the app's callbacks.
     let segment = part.segments.first();
     let step = segment.and_then(|segment| segment.with_work(Recording::take).flatten());
-    let maps = matches!(step, Some((Step::Map(..), _)));
+    let maps = matches!(step, Some(Step::Map(..)));
 
     let staged = Staged::new(backend, part);
-    if staged.is_some() && !matches!(step, Some((Step::Submit(_), _))) {
+    if staged.is_some() && !matches!(step, Some(Step::Submit(_))) {
         backend.submit("submitting a wait or a signal", [])?;
     }
     if !part.signals.is_empty() {
         // The signals of one submit come in no order, and these must precede the ticket.
         backend.submit("submitting a signal", [])?;
     }
-    if let Some((step, origin)) = step {
-        step.run(backend, &origin)?;
+    if let Some((step, segment)) = step.zip(segment) {
+        step.run(backend, segment.label())?;
     }
     drop(staged);
 

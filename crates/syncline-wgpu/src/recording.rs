@@ -1,6 +1,5 @@
 //! What a command buffer holds for wgpu until the scheduler releases it.
 
-use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,7 +20,9 @@ pub(crate) enum Step {
 }
 
 impl Step {
-    pub(crate) fn run(self, backend: &Backend, origin: &Origin) -> Result<()> {
+    /// `label` is that of its command buffer.
+    pub(crate) fn run(self, backend: &Backend, label: &str) -> Result<()> {
+        let origin = format_args!("command buffer {label:?}");
         match self {
             Self::Fail(error) => Err(error),
             Self::Submit(buffers) => backend.submit(format_args!("submitting {origin}"), buffers),
@@ -49,18 +50,8 @@ impl Step {
     }
 }
 
-/// Names a command buffer in errors.
-#[derive(Clone)]
-pub(crate) struct Origin(Arc<str>);
-
-impl fmt::Display for Origin {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "command buffer {:?}", self.0)
-    }
-}
-
+#[derive(Default)]
 pub(crate) struct Recording {
-    origin: Origin,
     /// `None` for those that wgpu has been given.
     steps: SmallVec<[Option<Step>; 2]>,
     /// What its raw barriers name, of which wgpu knows nothing.
@@ -68,14 +59,6 @@ pub(crate) struct Recording {
 }
 
 impl Recording {
-    pub(crate) fn new(label: &str) -> Box<Self> {
-        Box::new(Self {
-            origin: Origin(label.into()),
-            steps: SmallVec::new(),
-            kept: Vec::new(),
-        })
-    }
-
     pub(crate) fn push(&mut self, step: Step) -> SegmentId {
         self.steps.push(Some(step));
         SegmentId(self.steps.len() - 1)
@@ -85,8 +68,8 @@ impl Recording {
         self.kept.extend(borrowed);
     }
 
-    pub(crate) fn take(&mut self, id: SegmentId) -> Option<(Step, Origin)> {
-        Some((self.steps.get_mut(id.0)?.take()?, self.origin.clone()))
+    pub(crate) fn take(&mut self, id: SegmentId) -> Option<Step> {
+        self.steps.get_mut(id.0)?.take()
     }
 }
 

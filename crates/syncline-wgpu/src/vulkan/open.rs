@@ -1,7 +1,9 @@
 //! Opening a wgpu device that a native Syncline device can share.
 
 use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
 use syncline::__private::partner;
 use syncline::ash::{khr, vk};
@@ -10,7 +12,7 @@ use syncline_core::{Error, ErrorKind, Result, ensure, error, error_from};
 use wgpu::hal::{self, api::Vulkan};
 
 use super::not_vulkan;
-use crate::backend::{Backend, now};
+use crate::backend::Backend;
 
 /// The features that [`Plan::create`] knows how to enable. wgpu enables the first itself.
 const FEATURES: [Feature; 3] = [
@@ -34,9 +36,12 @@ pub(crate) fn request(
     adapter: &wgpu::Adapter,
     descriptor: &wgpu::DeviceDescriptor<'_>,
 ) -> Result<(wgpu::Device, wgpu::Queue)> {
-    let opened = now(adapter.request_device(descriptor));
-    let opened = opened.ok_or_else(|| error!(Unsupported, "the wgpu adapter is not a native one"));
-    opened?.map_err(|cause| refusal(adapter, cause))
+    // On a native back end the future is ready at once.
+    let request = pin!(adapter.request_device(descriptor));
+    match request.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(opened) => opened.map_err(|cause| refusal(adapter, cause)),
+        Poll::Pending => Err(error!(Unsupported, "the wgpu adapter is not a native one")),
+    }
 }
 
 fn refusal(
