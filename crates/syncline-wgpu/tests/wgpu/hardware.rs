@@ -1,13 +1,16 @@
 //! On the test layer: which waits the hardware does, what a busy GPU holds up, and faults.
 
+use std::process::Stdio;
 use std::sync::mpsc;
 
 use anyhow::Context;
-use syncline::{ErrorKind, QueueKind, SemaphoreHandleType, Signaller, Status};
+use syncline::{
+    ErrorKind, ImportOptions, QueueKind, SemaphoreHandleType, SharedEventHandle, Signaller, Status,
+};
 use syncline_test_layer::{Fault, Loss, Probe, QueueId};
 use syncline_tests::{
-    BRIEFLY, Driver, PATIENCE, Result, driver, expect_error, fill, in_child, patient_queue,
-    receive, run, skip,
+    BRIEFLY, Driver, PATIENCE, Result, child_case, child_command, driver, expect_error, fill,
+    in_child, patient_queue, receive, run, skip,
 };
 use syncline_wgpu::{Device, SharedEvent};
 use wgpu::MapMode;
@@ -223,6 +226,40 @@ fn wgpu_signals_and_waits_for_an_imported_semaphore_in_the_hardware() {
         assert_eq!(peek(&target)?, 7);
         assert_eq!(probe.calls("vkSignalSemaphore"), 0);
         Ok(relay.wait()?)
+    });
+}
+
+#[test]
+fn wgpu_waits_for_another_process_in_the_hardware() {
+    on_layer(|device, probe| {
+        if let Some(tokens) = child_case() {
+            let (frame, scheduled) = tokens.split_once(' ').context("two tokens")?;
+            let trusting = ImportOptions::new().native(true);
+            let frame = SharedEvent::import_with(&SharedEventHandle::from_token(frame)?, trusting)?;
+            let mut commands = queue(&device, "wgpu")?.command_buffer("consume")?;
+            commands.wait(&frame, 1)?;
+            commands.execute([]);
+            let consuming = commands.commit();
+            consuming.wait_scheduled()?;
+            assert_eq!((our_waits(probe), frame.value()), (1, 0));
+            SharedEvent::import(&SharedEventHandle::from_token(scheduled)?)?.signal(1);
+            consuming.wait()?;
+            assert_eq!(frame.value(), 1);
+            return Ok(());
+        }
+        let (compute, id) = compute_queue(&device)?;
+        let (frame, scheduled) = (SharedEvent::new("frame"), SharedEvent::new("scheduled"));
+        let handles = [frame.export_native(&compute)?, scheduled.export()?];
+        let tokens = [handles[0].to_token()?, handles[1].to_token()?];
+        let gate = probe.pause(id);
+        compute.signal(&frame, 1)?;
+        let mut child = child_command(&tokens.join(" "))?;
+        let child = child.stdout(Stdio::piped()).spawn()?;
+        let seen = scheduled.wait(1, PATIENCE);
+        gate.open();
+        let output = child.wait_with_output()?;
+        assert!(output.status.success(), "{output:?}");
+        Ok(seen?)
     });
 }
 
