@@ -11,6 +11,7 @@ use windows_sys::Win32::{
         MEMORY_BASIC_INFORMATION, MEMORY_MAPPED_VIEW_ADDRESS, MapViewOfFile, PAGE_READWRITE,
         UnmapViewOfFile, VirtualQuery,
     },
+    System::{ProcessStatus::K32GetMappedFileNameW, Threading::GetCurrentProcess},
 };
 
 use super::{is_exhaustion, names, owned, succeeded};
@@ -65,13 +66,22 @@ impl Mapping {
         let mut region = MEMORY_BASIC_INFORMATION::default();
         // SAFETY: `region` has the given size. On failure it stays zero and is refused.
         unsafe { VirtualQuery(start.as_ptr(), &mut region, size_of_val(&region)) };
-        if (region.State, region.Type, region.Protect) != (MEM_COMMIT, MEM_MAPPED, PAGE_READWRITE) {
+        if (region.State, region.Type, region.Protect) != (MEM_COMMIT, MEM_MAPPED, PAGE_READWRITE)
+            || mapping.is_of_a_file()
+        {
             return Err(Invalid::NotSharedMemory.into());
         }
         if region.RegionSize < size {
             return Err(Invalid::MemoryTooSmall.into());
         }
         Ok(mapping)
+    }
+
+    /// An access would fault once the file's disk or server had gone.
+    fn is_of_a_file(&self) -> bool {
+        let (start, mut name) = (self.0.as_ptr().cast(), [0; 260]);
+        // SAFETY: `name` has the given length. The call fails for the paging file.
+        unsafe { K32GetMappedFileNameW(GetCurrentProcess(), start, name.as_mut_ptr(), 260) != 0 }
     }
 
     pub(crate) fn for_page(object: &OsObject, size: usize) -> Result<Self> {

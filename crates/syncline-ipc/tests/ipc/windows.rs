@@ -1,7 +1,8 @@
-use std::os::windows::io::{AsHandle, AsRawHandle};
+use std::os::windows::io::{AsHandle, AsRawHandle, FromRawHandle, OwnedHandle};
 
-use syncline_ipc::{Handle, Invalid};
+use syncline_ipc::{Handle, Invalid, SharedMemory};
 use windows_sys::Win32::Foundation::{GetHandleInformation, HANDLE, HANDLE_FLAG_INHERIT};
+use windows_sys::Win32::System::Memory::{CreateFileMappingW, PAGE_READWRITE};
 
 use crate::{invalid, peer::Peer, run, shared_page, until};
 
@@ -60,5 +61,26 @@ fn duplicated_bytes_that_name_no_handle_are_refused() {
         for value in [0, 3, 1 << 24, u64::MAX] {
             assert!(matches!(take(&value.to_le_bytes()), Invalid::Damaged(_)));
         }
+    });
+}
+
+#[test]
+fn memory_that_is_a_file_is_refused() {
+    run(|| {
+        let path = std::env::temp_dir().join(format!("syncline-test-{}", std::process::id()));
+        let file = std::fs::File::create_new(&path).unwrap();
+        let (handle, no_attributes, no_name) =
+            (file.as_raw_handle(), std::ptr::null(), std::ptr::null());
+        // SAFETY: the file is open for reading and writing, and the section's handle is new.
+        let section = unsafe {
+            let section =
+                CreateFileMappingW(handle, no_attributes, PAGE_READWRITE, 0, 4096, no_name);
+            assert!(!section.is_null());
+            OwnedHandle::from_raw_handle(section)
+        };
+        let opened = SharedMemory::open(&section, 4096).map(drop);
+        drop((section, file));
+        std::fs::remove_file(path).unwrap();
+        assert_eq!(invalid(opened), Invalid::NotSharedMemory);
     });
 }
