@@ -372,10 +372,8 @@ fn the_lock_keeps_threads_that_submit_apart_from_each_other_and_from_syncline() 
         std::thread::scope(|scope| {
             for queue in [&queue, &other] {
                 // SAFETY: it records nothing.
-                scope.spawn(move || {
-                    (0..40)
-                        .for_each(|_| unsafe { submit_own(queue, |_, _| ()) }.expect("it submits"))
-                });
+                let submit = |_| unsafe { submit_own(queue, |_, _| ()) }.expect("it submits");
+                scope.spawn(move || (0..40).for_each(submit));
             }
             (0..40).try_for_each(|_| hand_over(&queue, &other))
         })

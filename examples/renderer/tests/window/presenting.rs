@@ -7,8 +7,8 @@ use syncline::raw_window_handle::{
     DisplayHandle, HandleError, HasDisplayHandle, HasWindowHandle, WindowHandle,
 };
 use syncline::{
-    ErrorKind, Format, PresentMode, QueueKind, SharedEvent, Status, Storage, TextureDescriptor,
-    TextureUsage,
+    Device, ErrorKind, Format, PresentMode, Priority, QueueKind, Requirements, SharedEvent, Status,
+    Storage, TextureDescriptor, TextureUsage,
 };
 use syncline_tests::{
     BRIEFLY, PATIENCE, Result, expect_error, open_device, patient_queue, receive,
@@ -282,6 +282,50 @@ fn a_drawable_outlives_its_surface() {
         stage.frame(drawable, BLUE)?.commit().wait()?;
         stage.device.shutdown();
         assert_eq!(Arc::strong_count(&stage.window), 1);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_adopted_device_presents_once_it_is_told_of_the_extensions() {
+    on_each_window_system(|stage| {
+        // It enables all that adoption asks for, and leaves its queues alone from here on.
+        let (owner, family) = (stage.device.clone(), stage.queue.placement().family());
+        let raw = owner.raw();
+        let (entry, instance, physical) = (raw.entry(), raw.instance(), raw.physical_device());
+        // SAFETY: the handles belong together.
+        let wanted = unsafe { Requirements::of(instance, physical) }?;
+        let of_instance = Requirements::instance_extensions(entry)?;
+        for (instance_extensions, extensions, missing) in [
+            (
+                &of_instance[..],
+                &[c"VK_KHR_dynamic_rendering"][..],
+                Some("VK_KHR_swapchain"),
+            ),
+            (&[], wanted.extensions(), Some("VK_KHR_surface")),
+            (&of_instance, wanted.extensions(), None),
+        ] {
+            // SAFETY: all that it is told of is enabled, and it keeps the owner alive.
+            let builder = unsafe { Device::adopt(entry, instance, physical, raw.device()) };
+            stage.device = builder
+                .instance_extensions(instance_extensions)
+                .extensions(extensions)
+                .features(wanted.features())
+                .queue(family, 0, Priority::Normal)
+                .keep_alive(owner.clone())
+                .build()?;
+            if let Some(name) = missing {
+                expect_error(
+                    stage.builder().build(),
+                    ErrorKind::Unsupported,
+                    &["screen", name],
+                )?;
+            }
+        }
+        stage.queue = stage.device.create_queue("adopted")?;
+        let mut surface = stage.builder().build()?;
+        stage.still_presents(&mut surface)?;
+        stage.device.shutdown();
         Ok(())
     });
 }
