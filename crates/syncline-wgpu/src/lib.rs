@@ -69,5 +69,5 @@ pub use pass::Pass;
 pub use queue::{Queue, QueueBuilder};
 
 #[cfg(doctest)]
-#[doc = include_str!("../../../docs/wgpu.md")]
+#[doc = include_str!("../manual.md")]
 struct Manual;
