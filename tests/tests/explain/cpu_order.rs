@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::sync::mpsc;
 
 use anyhow::{Context, ensure};
+use syncline::SemaphoreHandleType::Opaque;
 use syncline::{Listener, ReportKind, SharedEvent, SharedEventHandle, Status, Submission};
 use syncline_tests::*;
 
@@ -257,5 +258,38 @@ fn exporting_an_event_does_not_hide_a_missing_wait_between_queues() {
         finish([reader, writer])?;
         scene.expect(ReportKind::Race, &[r#"wait for "ready" to reach 2"#])?;
         Ok(())
+    });
+}
+
+#[test]
+fn order_through_a_binary_semaphore_raises_no_report() {
+    run(|| {
+        if !open_device()?.can_export_binary(Opaque) {
+            return skip("the driver exports no binary semaphores");
+        }
+        // While such a signal is in flight it can hide a race, which other tests must not miss.
+        in_child("alone", &[], || {
+            let scene = Scene::new()?;
+            for _ in 0..20 {
+                let ours = scene.device.create_binary_semaphore("ours", Opaque)?;
+                let mut writer = encode(&scene.a, "writer", &[Write(&scene.data)])?;
+                writer.signal_binary(&ours)?;
+                writer.commit().wait_scheduled()?;
+                let mut gate = scene.b.command_buffer("gate")?;
+                // SAFETY: the handle is of this device's semaphore, whose one signal is submitted.
+                unsafe {
+                    let theirs =
+                        scene
+                            .device
+                            .import_binary_semaphore("theirs", Opaque, &ours.export()?)?;
+                    gate.wait_binary(&theirs)?;
+                }
+                finish([
+                    gate.commit(),
+                    submit(&scene.b, "reader", &[Read(&scene.data)])?,
+                ])?;
+            }
+            scene.expect_none()
+        })
     });
 }

@@ -462,3 +462,27 @@ fn what_a_device_cannot_export_is_unsupported_with_the_reason() {
         Ok(())
     });
 }
+
+/// The hardware tells the foreign side first, so the read may come before Syncline has seen the pass.
+#[test]
+fn order_through_the_foreign_side_raises_no_report_of_a_race() {
+    run_with_host_signals(|| {
+        let checker = syncline::Checker::new();
+        let device = Device::builder().checker(&checker).build()?;
+        let (timeline, foreign) = wrap(&device, Signaller::Local, 0)?;
+        let (queue, data) = (
+            device.create_queue("A")?,
+            buffer_with(&device, "data", &[0])?,
+        );
+        for frame in 1..=200 {
+            let mut commands = queue.command_buffer("frame")?;
+            fill(&mut commands, &data, frame)?;
+            commands.signal(&timeline, frame.into())?;
+            commands.commit();
+            foreign.wait(frame.into())?;
+            assert_eq!(read_words(&data)?, [frame]);
+        }
+        checker.assert_clean();
+        Ok(())
+    });
+}

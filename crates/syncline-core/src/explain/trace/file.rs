@@ -90,3 +90,10 @@ impl TraceFile {
         self.file.write_all(text.as_bytes())
     }
 }
+
+impl Drop for TraceFile {
+    /// Closing is not enough while a child that is being started has a copy of the descriptor.
+    fn drop(&mut self) {
+        let _ = self.file.unlock();
+    }
+}
