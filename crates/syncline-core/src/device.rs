@@ -165,7 +165,10 @@ impl Device {
         let lanes = state.lanes_of(key);
         if let Some(loss) = state.loss(key) {
             drop(state);
-            log::error!("{loss}");
+            // With the handlers, so that a shutdown waits for the logger and failing work does not.
+            let handlers = &self.0.handlers;
+            handlers.post(move || role::call("the logger", || log::error!("{loss}")));
+            handlers.kick();
             lanes.iter().for_each(|lane| lane.driver().drain());
             state = scheduler::lock();
         }

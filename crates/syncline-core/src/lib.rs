@@ -47,7 +47,7 @@ pub use listener::{Job, Listener};
 pub use notification::Notification;
 pub use queue::{ErrorHandler, Queue, QueueOptions};
 pub use remote::{Loss, Remote};
-pub use role::{call, discard, spawn};
+pub use role::{call, discard, log_later, spawn};
 pub use spin::set_spin_limit;
 pub use submission::{Status, Submission};
 pub use support::lock;

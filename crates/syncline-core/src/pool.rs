@@ -71,7 +71,7 @@ impl Pool {
                 }
                 Err(error) => {
                     drop(state);
-                    return log::error!("callbacks are delayed: {error}");
+                    return role::silently(|| log::error!("callbacks are delayed: {error}"));
                 }
             }
         }

@@ -49,13 +49,24 @@ pub fn call(what: &str, code: impl FnOnce()) {
     if let Err(panic) = catch_unwind(AssertUnwindSafe(code)) {
         let text = panic.downcast_ref::<&str>().copied();
         let text = text.or(panic.downcast_ref::<String>().map(String::as_str));
-        log::error!("{what} panicked: {}", text.unwrap_or("no message"));
-        // The payload is a user value too. One that panics again when dropped is leaked.
-        if let Err(again) = catch_unwind(AssertUnwindSafe(|| drop(panic))) {
-            std::mem::forget(again);
-        }
+        let text = text.unwrap_or("no message");
+        // The logger and the payload's `Drop` are user code too.
+        silently(|| log::error!("{what} panicked: {text}"));
+        silently(|| drop(panic));
     }
     ROLE.with(|role| role.set(outer));
+}
+
+/// Runs user code whose panic there is no way left to report. The payload is leaked.
+pub(crate) fn silently(code: impl FnOnce()) {
+    std::mem::forget(catch_unwind(AssertUnwindSafe(code)));
+}
+
+/// Logs from under a lock or on a service thread, where the user's logger must not run.
+pub fn log_later(level: log::Level, message: String) {
+    if level <= log::max_level() {
+        pool::errand(move || silently(|| log::log!(target: "syncline", level, "{message}")));
+    }
 }
 
 /// Runs user code that should be quick: here, unless this is a service thread.
@@ -68,7 +79,9 @@ pub(crate) fn call_soon(what: &'static str, code: impl FnOnce() + Send + 'static
 
 /// Drops a user's value where a slow or panicking `Drop` cannot hold up any work.
 pub fn discard(value: impl Send + 'static) {
-    call_soon("dropping a value", move || drop(value));
+    // The value may own an event whose callback owns the next, and so on down a chain of any
+    // length. Each of those is passed on, so the stack does not grow with it.
+    call_soon("dropping a value", move || as_service(|| drop(value)));
 }
 
 /// Runs `body` as a service thread would, whatever thread this is.

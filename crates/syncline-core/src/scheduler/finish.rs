@@ -144,12 +144,12 @@ impl State {
             self.queues[queue.key].on_error.clone(),
         );
         queue.strand.post(move || {
-            role::call("a queue's error handler", move || {
+            role::call("the logger", || {
                 log::warn!("queue {label:?} goes on past a failed {what}: {error}");
-                if let Some(handler) = handler {
-                    handler(error);
-                }
             });
+            if let Some(handler) = handler {
+                role::call("a queue's error handler", move || handler(error));
+            }
         });
         self.outbox
             .wakes

@@ -126,6 +126,7 @@ pub(crate) fn settle(mut state: MutexGuard<'static, State>) {
         state.conclude(batch, outcome);
     }
     if !chores.is_empty() {
+        chores.sort_by_key(Chore::may_be_slow);
         chores.drain(..).for_each(Chore::run);
     }
 }

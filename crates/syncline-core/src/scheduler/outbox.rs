@@ -55,11 +55,16 @@ pub(super) enum Chore {
 }
 
 impl Chore {
+    /// Whether it runs user code on this thread. Those that tell of finished work pass theirs on.
+    pub(super) fn may_be_slow(&self) -> bool {
+        matches!(self, Self::Future(_) | Self::Release(_) | Self::Discard(_))
+    }
+
     pub(super) fn run(self) {
         match self {
             Self::Future(waker) => latch::wake(waker),
-            Self::Announce(submission) => submission.0.wake(),
-            Self::Close(finished) => finished.close(),
+            Self::Announce(submission) => role::as_service(|| submission.0.wake()),
+            Self::Close(finished) => role::as_service(|| finished.close()),
             Self::Release(listener) => drop(listener),
             Self::Discard(value) => role::discard(value),
             Self::Print(report) => report.print(),

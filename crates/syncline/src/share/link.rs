@@ -135,10 +135,10 @@ impl Link {
     #[cold]
     fn join_late(&self) {
         if let Err(cause) = self.join() {
-            log::warn!(
-                "peers will not be told if this signaller of {:?} dies: {cause}",
-                self.page.label()
-            );
+            let label = self.page.label();
+            let message =
+                format!("peers will not be told if this signaller of {label:?} dies: {cause}");
+            syncline_core::log_later(log::Level::Warn, message);
         }
     }
 }

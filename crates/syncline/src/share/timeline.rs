@@ -61,8 +61,12 @@ pub(super) unsafe fn import(
     let imported = gpu
         .enter()
         .and_then(|live| unsafe { semaphore::import(&live, label, Timeline, Opaque, object) });
-    let imported =
-        imported.inspect_err(|error| log::debug!("the host transport stands in: {error}"));
+    let imported = imported.inspect_err(|error| {
+        syncline_core::log_later(
+            log::Level::Debug,
+            format!("the host transport stands in: {error}"),
+        )
+    });
     imported.ok().map(Arc::new)
 }
 

@@ -240,7 +240,7 @@ impl Gpu {
         // SAFETY: every object is destroyed, and the closed gate lets no call through again.
         unsafe { destroy(self.ownership, &self.instance, &self.raw) };
         let guests = std::mem::take(&mut *lock(&self.guests));
-        drop(guests);
+        syncline_core::call("dropping what a device kept alive", || drop(guests));
     }
 }
 

@@ -74,7 +74,8 @@ pub(crate) fn allocate(
             .as_mut()
             .map(|allocator| allocator.free(allocation))
         {
-            log::error!("device memory was not freed: {cause}");
+            let message = format!("device memory was not freed: {cause}");
+            syncline_core::log_later(log::Level::Error, message);
         }
     }))
 }

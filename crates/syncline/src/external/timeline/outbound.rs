@@ -82,7 +82,9 @@ impl Outbound {
         state.due = state.due.max(value);
         if let Err(failure) = self.deliver(state, value) {
             let (label, due) = (&self.counter.label, state.due);
-            log::error!("the foreign side of timeline {label:?} was not told of {due}: {failure}");
+            let message =
+                format!("the foreign side of timeline {label:?} was not told of {due}: {failure}");
+            syncline_core::log_later(log::Level::Error, message);
         }
     }
 }
