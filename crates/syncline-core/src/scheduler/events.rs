@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::ledger::{Ledger, Line, Source};
 use super::outbox::{Chore, Wake};
+use super::queues::Flow;
 use super::{QueueKey, State};
 use crate::driver::Ticket;
 use crate::error::{Error, ErrorKind, Result};
@@ -241,13 +242,21 @@ impl State {
         self.fail_lost_waits(event, value);
     }
 
+    /// Looks only at waits that may have no cover, so that losing many signals is not quadratic.
     fn fail_lost_waits(&mut self, event: &Event, up_to: u64) {
-        let value = event.current();
-        if value >= up_to {
+        let highest = event.pending().ledger.highest();
+        // The highest signal covers every wait up to its value, but that of its own queue.
+        if let Some(Source::Queue(queue)) = highest.map(|line| line.source)
+            && let Flow::Held(key) = self.queues[queue].flow
+        {
+            self.fail_if_lost(event, key);
+        }
+        let safe = event.current().max(highest.map_or(0, |line| line.value));
+        if safe >= up_to {
             return;
         }
         let range = (
-            Excluded(WaitKey::last_for(value)),
+            Excluded(WaitKey::last_for(safe)),
             Included(WaitKey::last_for(up_to)),
         );
         let pending = event.pending();
@@ -263,6 +272,7 @@ impl State {
             .for_each(|key| self.fail_if_lost(event, key));
     }
 
+    /// Does nothing if `key` is not among the event's waiters.
     fn fail_if_lost(&mut self, event: &Event, key: WaitKey) {
         let pending = event.pending();
         let queue = match pending.waiters.get(&key) {

@@ -90,6 +90,13 @@ impl Ledger {
         self.sources_from(Source::Queue(QueueKey::FIRST), target)
     }
 
+    /// A signal of the highest value.
+    pub(super) fn highest(&self) -> Option<Line> {
+        let last_of = |source| self.0.range(..=Line::last_of(source)).next_back();
+        let lasts = self.sources(0).filter_map(last_of).map(|(line, _)| *line);
+        lasts.max_by_key(|line| line.value)
+    }
+
     /// Each lane that has promised at least `target`, with the earliest ticket found for it.
     pub(super) fn promises(&self, target: u64) -> impl Iterator<Item = (LaneKey, Ticket)> {
         self.sources_from(Source::Lane(LaneKey::FIRST), target)
