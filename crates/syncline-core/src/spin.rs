@@ -14,6 +14,8 @@ use crate::sync::{Deadline, MODEL, thread, thread_local};
 use crate::{latch, scheduler, settings};
 
 const DEFAULT_LIMIT: Duration = Duration::from_micros(100);
+/// A spinning thread looks only for success, so it may see a failure or a shutdown this late.
+const MAX_LIMIT: Duration = Duration::from_millis(10);
 
 /// A wait in the driver cannot be interrupted, so a signal from elsewhere may be seen this late.
 const DRIVER_SLICE: Duration = Duration::from_millis(2);
@@ -38,13 +40,13 @@ thread_local! {
 /// Sets the longest that any waiting thread of this process spins before it sleeps.
 ///
 /// The default is 100 µs, or what `SYNCLINE_SPIN` says. Zero turns spinning off. A thread whose
-/// waits outlast the limit stops spinning by itself.
+/// waits outlast the limit stops spinning by itself. More than 10 ms counts as 10 ms.
 pub fn set_spin_limit(limit: Duration) {
     LIMIT.store(nanos(limit), Relaxed);
 }
 
-fn nanos(duration: Duration) -> u64 {
-    duration.as_nanos().try_into().unwrap_or(u64::MAX)
+fn nanos(limit: Duration) -> u64 {
+    limit.min(MAX_LIMIT).as_nanos() as u64
 }
 
 /// Retires whatever the hardware has finished.
@@ -96,10 +98,7 @@ impl Wait {
         if self.limit.is_zero() || LONG_WAITS.with(Cell::get) >= PATIENCE {
             return false;
         }
-        let end = self
-            .start
-            .checked_add(self.limit)
-            .map_or(deadline, |end| deadline.min(Deadline::At(end)));
+        let end = deadline.min(Deadline::At(self.start + self.limit));
         let is_late = || MODEL || end.has_passed();
         loop {
             look_out(|| done() || is_late());
