@@ -193,6 +193,7 @@ impl SharedEvent {
         callback: impl FnOnce(&Self, Result<u64>) + Send + 'static,
     ) -> Notification {
         self.0.notify(listener, value, move |event, outcome| {
+            crate::vulkan::exit::may_come_from_this_thread();
             callback(&Self(event), outcome)
         })
     }

@@ -40,3 +40,57 @@ fn a_handler_may_end_the_process() {
         Ok(())
     });
 }
+
+/// A driver or a layer may make a static at any time, and the last one made is destroyed first.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[test]
+fn an_exit_from_any_thread_stops_the_device_before_a_static_is_destroyed() {
+    use std::sync::OnceLock;
+    use syncline::{Listener, SharedEvent, Status, Submission};
+
+    static HELD: OnceLock<Submission> = OnceLock::new();
+    // SAFETY: these are the C standard's declarations.
+    unsafe extern "C" {
+        safe fn atexit(handler: extern "C" fn()) -> std::ffi::c_int;
+        safe fn _Exit(status: std::ffi::c_int) -> !;
+    }
+    extern "C" fn destroy_static() {
+        let is_stopped = HELD
+            .get()
+            .is_some_and(|held| held.status() == Status::Failed);
+        _Exit(if is_stopped { 42 } else { 1 });
+    }
+
+    run(|| {
+        let Some(case) = child_case() else {
+            let start = |case| {
+                anyhow::Ok((
+                    case,
+                    child_command(case)?
+                        .stdout(std::process::Stdio::null())
+                        .spawn()?,
+                ))
+            };
+            for child in ["thread", "handler", "notification"].map(start) {
+                let (case, mut child) = child?;
+                assert_eq!(child.wait()?.code(), Some(42), "from a {case}");
+            }
+            return Ok(());
+        };
+        let (device, never) = (open_device()?, SharedEvent::new("never"));
+        let queue = patient_queue(&device, "stuck", syncline::QueueKind::Graphics)?;
+        queue.wait(&never, 1)?;
+        HELD.set(queue.command_buffer("held")?.commit()).unwrap();
+        atexit(destroy_static);
+        match &*case {
+            "thread" => std::process::exit(0),
+            "handler" => {
+                let mut commands = device.create_queue("q")?.command_buffer("last")?;
+                commands.on_completed(|_| std::process::exit(0));
+                commands.commit();
+            }
+            _ => drop(never.notify(&Listener::shared(), 0, |_, _| std::process::exit(0))),
+        }
+        Ok(never.wait(1, PATIENCE)?)
+    });
+}

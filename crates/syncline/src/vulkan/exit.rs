@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
-use std::{fs, process, thread};
+use std::{process, thread};
 
 use syncline_core::Device;
 
@@ -16,6 +16,10 @@ use crate::lock;
 /// How long the exit waits for work in the driver and for handlers. One of those may be the caller.
 const GRACE: Duration = Duration::from_secs(3);
 
+/// Each exit handler takes a little memory for good, and a program may start threads without end.
+const MAX_RENEWALS: u32 = 4096;
+
+static RENEWALS_LEFT: AtomicU32 = AtomicU32::new(0);
 static OPEN: Mutex<Vec<Device>> = Mutex::new(Vec::new());
 static CLOSED: Condvar = Condvar::new();
 static EXITING: AtomicBool = AtomicBool::new(false);
@@ -30,35 +34,39 @@ unsafe extern "C" {
 /// Has `device` shut down at exit, unless it is [removed](remove) before.
 pub(super) fn add(device: &Device) {
     let mut open = lock(&OPEN);
-    // Handlers run last in, first out. With no device open the drivers may have been unloaded, and
-    // have now registered their destructors anew.
+    // With no device open the drivers may have been unloaded, and have now registered their
+    // destructors anew.
     if cfg!(unix) && open.is_empty() {
         OWNER.store(process::id(), SeqCst);
+        RENEWALS_LEFT.store(MAX_RENEWALS, SeqCst);
         atexit(stop_devices);
     }
     open.push(device.clone());
-    if cfg!(all(target_os = "linux", target_env = "gnu")) && is_main_thread() {
-        let _ = MAIN_THREAD.try_with(|_| ());
+    may_come_from_this_thread();
+}
+
+/// Makes an exit from this thread stop the devices before anything else.
+///
+/// Exit handlers run last in, first out, so a static that a layer or a driver makes on first use
+/// would be destroyed before ours runs. glibc drops the exiting thread's locals before any of them,
+/// which is the moment to register ours again. A thread that merely ends does so too, to no effect.
+#[inline]
+pub(crate) fn may_come_from_this_thread() {
+    struct Renew;
+    impl Drop for Renew {
+        fn drop(&mut self) {
+            let take_one = |left: u32| left.checked_sub(1);
+            if RENEWALS_LEFT.fetch_update(SeqCst, SeqCst, take_one).is_ok() {
+                atexit(stop_devices);
+            }
+        }
     }
-}
-
-/// A static that a layer makes on first use is destroyed before our `atexit` handler runs. glibc
-/// drops the exiting thread's locals before either, and the main thread's at no other time.
-struct StopOnDrop;
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        stop_devices();
+    thread_local! {
+        static RENEW: Renew = const { Renew };
     }
-}
-
-thread_local! {
-    static MAIN_THREAD: StopOnDrop = const { StopOnDrop };
-}
-
-fn is_main_thread() -> bool {
-    // The link is `PID/task/TID`, and the main thread's two numbers are equal.
-    fs::read_link("/proc/thread-self").is_ok_and(|link| link.iter().next() == link.file_name())
+    if cfg!(all(target_os = "linux", target_env = "gnu")) {
+        let _ = RENEW.try_with(|_| ());
+    }
 }
 
 /// No thread of Syncline's will call Vulkan for `device` again.

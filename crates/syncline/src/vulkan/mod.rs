@@ -2,7 +2,7 @@
 
 pub(crate) mod barrier;
 pub(crate) mod descriptors;
-mod exit;
+pub(crate) mod exit;
 pub(crate) mod features;
 pub(crate) mod first_use;
 mod gate;

@@ -8,6 +8,7 @@ use syncline_core::{Admission, Error, Fence, Result, SegmentId, Work};
 
 use super::barrier::Hazards;
 use super::descriptors::Descriptors;
+use super::exit;
 use super::gpu::{Live, Owned};
 use super::lane::VulkanLane;
 use super::timing::{Queries, Span, Timing};
@@ -63,6 +64,7 @@ pub(crate) struct Recording {
 
 impl Recording {
     pub(crate) fn new(lane: &Arc<VulkanLane>) -> Box<Self> {
+        exit::may_come_from_this_thread();
         let mut recording = lane.take_recording().unwrap_or_else(|| {
             Box::new(Self {
                 lane: None,
@@ -181,6 +183,8 @@ impl Work for Recording {
     }
 
     fn finish(mut self: Box<Self>, failure: Option<&Error>) {
+        // If it has handlers, they run here next.
+        exit::may_come_from_this_thread();
         match (self.timing.take(), failure) {
             (Some(timing), None) => drop(timing.spans()),
             (Some(timing), Some(_)) => timing.abandon(),
