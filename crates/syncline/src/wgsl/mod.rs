@@ -1,6 +1,10 @@
 //! Compute pipelines from WGSL, through naga.
 
+mod limits;
+mod nesting;
+
 use std::error::Error as StdError;
+use std::thread;
 
 use ash::vk;
 use naga::back::spv;
@@ -15,15 +19,23 @@ use syncline_core::{Error, Result};
 use crate::pipeline::{Binding, Texels};
 use crate::{BindingKind, ComputePipeline, Device, Format, PipelineLayout, ensure, error};
 
+const MAX_SOURCE_BYTES: usize = 1 << 20;
+/// naga recurses through declarations and expressions, with frames of tens of kilobytes in a debug
+/// build. This holds the deepest source that is admitted, and costs only what is touched.
+const STACK_BYTES: usize = 128 << 20;
+
 impl Device {
     /// Makes a compute pipeline from WGSL. Its bindings must be in group 0.
     ///
     /// Every access is bounds-checked: out of bounds, a read gives zero and a write does nothing.
     ///
+    /// A shader has at most 1 MiB of source, 32 KiB of variables in each invocation and about 1,000
+    /// operators in one expression. Within those limits it can still take any time to compile or run.
+    ///
     /// # Errors
     /// `InvalidArgument`, with the line and column, for WGSL that is broken, and for a shader that
-    /// has no such entry point or is past the device's limits. `Unsupported` for a kind of binding
-    /// that [`BindingKind`] does not have.
+    /// has no such entry point or is past a limit. `Unsupported` for a kind of binding that
+    /// [`BindingKind`] does not have, or if the compiler fails. `OutOfMemory`.
     #[doc(
         alias = "newLibraryWithSource",
         alias = "newComputePipelineStateWithFunction"
@@ -40,10 +52,31 @@ impl Device {
             source: source.trim_start_matches('\u{feff}'),
             entry_point,
         };
-        let (spirv, layout) = shader.compile(&self.gpu().limits)?;
-        // SAFETY: naga has validated the module and added bounds checks, the layout is read from
-        // it, and each dispatch checks the buffers against the sizes that have no such check.
-        unsafe { self.create_compute_pipeline_spirv(label, &spirv, entry_point, &layout) }
+        shader.check_text()?;
+        let create = || {
+            let (spirv, layout) = shader.compile(&self.gpu().limits)?;
+            // SAFETY: naga has validated the module and added bounds checks, the layout is read from
+            // it, and each dispatch checks the buffers against the sizes that have no such check.
+            unsafe { self.create_compute_pipeline_spirv(label, &spirv, entry_point, &layout) }
+        };
+        thread::scope(|scope| {
+            let compiler = thread::Builder::new().name("syncline-wgsl".to_owned());
+            let started = compiler.stack_size(STACK_BYTES).spawn_scoped(scope, create);
+            started
+                .map_err(|cause| {
+                    error!(
+                        OutOfMemory,
+                        "cannot start a thread to compile pipeline {label:?}: {cause}"
+                    )
+                })?
+                .join()
+                .map_err(|_| {
+                    error!(
+                        Unsupported,
+                        "the compiler panicked on the WGSL of pipeline {label:?}"
+                    )
+                })?
+        })
     }
 }
 
@@ -54,6 +87,25 @@ struct Shader<'a> {
 }
 
 impl Shader<'_> {
+    /// Refuses what naga could not read within [`STACK_BYTES`].
+    fn check_text(&self) -> Result<()> {
+        let (label, length) = (self.label, self.source.len());
+        ensure!(
+            length <= MAX_SOURCE_BYTES,
+            InvalidArgument,
+            "pipeline {label:?} has {length} bytes of WGSL, past the limit of {MAX_SOURCE_BYTES}"
+        );
+        let Some(offset) = nesting::too_deep_at(self.source) else {
+            return Ok(());
+        };
+        let place = naga::Span::from(offset..offset + 1).location(self.source);
+        let cause = error!(
+            InvalidArgument,
+            "this chain of operators or `else` branches is too long; split it"
+        );
+        Err(self.broken(Some(place), &cause))
+    }
+
     fn compile(&self, limits: &vk::PhysicalDeviceLimits) -> Result<(Vec<u32>, PipelineLayout)> {
         let module = naga::front::wgsl::parse_str(self.source)
             .map_err(|cause| self.broken(cause.location(self.source), &cause))?;
@@ -72,6 +124,7 @@ impl Shader<'_> {
         );
         let (module, info) = resolved.map_err(|cause| self.broken(None, &cause))?;
         let layout = self.layout(&module, &info, limits)?;
+        limits::check(self.label, &module, &info, self.find_entry_point(&module)?)?;
 
         let policy = BoundsCheckPolicy::ReadZeroSkipWrite;
         let options = spv::Options {
