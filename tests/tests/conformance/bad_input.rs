@@ -284,3 +284,20 @@ const _: () = {
     )>();
     movable::<CommandBuffer>();
 };
+
+#[test]
+fn a_copy_that_overlaps_through_two_imports_of_a_buffer_is_refused() {
+    survives(|device, commands, _| {
+        let shared = match device.create_shared_buffer("shared", 16, Storage::HostVisible) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                return skip(&error.to_string());
+            }
+            shared => shared?,
+        };
+        let again = device.import_buffer(&shared.export()?)?;
+        let mut pass = commands.blit_pass("copy");
+        let overlapping = pass.copy(&shared, 0..8, &again, 4);
+        expect_error(overlapping, InvalidArgument, &["shared", "overlap"])?;
+        Ok(pass.copy(&shared, 0..8, &again, 8)?)
+    });
+}

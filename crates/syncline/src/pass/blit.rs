@@ -7,7 +7,6 @@ use syncline_core::Result;
 
 use super::Scope;
 use crate::resource::Use;
-use crate::vulkan::barrier::overlap;
 use crate::{Access, Buffer, CommandBuffer, ensure};
 
 /// Fills and copies. Each command sees what those before it wrote. The pass ends when dropped.
@@ -91,11 +90,12 @@ impl BlitPass<'_> {
             Access::Write,
         )?;
         ensure!(
-            source != destination || !overlap(&range, &into.range),
+            !from.touch().conflicts_with(&into.touch()),
             InvalidArgument,
-            "the ranges {range:?} and {:?} of buffer {:?} overlap",
+            "the range {range:?} of buffer {:?} and the range {:?} of buffer {:?} overlap in memory",
+            source.label(),
             into.range,
-            source.label()
+            destination.label()
         );
         self.0.0.record(&[from, into], |to| {
             // SAFETY: the ranges are checked, and `Recorder` promises the rest.

@@ -37,7 +37,7 @@ impl TextureRegion<'_> {
         let span = |region: TextureRegion<'_>, axis: usize| {
             region.origin[axis]..region.origin[axis] + region.size[axis]
         };
-        let overlaps = self.texture == other.texture
+        let overlaps = uses[0].touch().conflicts_with(&uses[1].touch())
             && self.level == other.level
             && (0..2).all(|axis| overlap(&span(self, axis), &span(other, axis)));
         ensure!(

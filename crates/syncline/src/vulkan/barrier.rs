@@ -117,7 +117,7 @@ pub(crate) fn overlap<T: Ord>(a: &Range<T>, b: &Range<T>) -> bool {
 }
 
 impl Touch {
-    fn conflicts_with(&self, other: &Self) -> bool {
+    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
         self.memory == other.memory
             && overlap(&self.range, &other.range)
             && (self.access.writes() || other.access.writes())
