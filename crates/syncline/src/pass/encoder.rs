@@ -11,6 +11,7 @@ use crate::resource::{Edge, Resource, Use};
 use crate::vulkan::barrier::{Audience, Transitions};
 use crate::vulkan::gpu::{Gpu, Live};
 use crate::vulkan::lane::VulkanLane;
+use crate::vulkan::open::HardwareQueue;
 use crate::vulkan::recording::{Recording, SegmentData};
 use crate::vulkan::timing::{Span, Timing};
 use crate::vulkan::with_c_label;
@@ -185,8 +186,7 @@ impl Encoder {
         } = self;
         let live = lane.gpu.enter_open()?;
         state.failure.clone().map_or(Ok(()), Err)?;
-        let family = lane.hardware.family;
-        let raw = state.open(&live, family, commands)?;
+        let raw = state.open(&live, &lane.hardware, commands)?;
         if commands.is_watched() {
             for used in uses {
                 used.declare(commands);
@@ -320,13 +320,13 @@ impl State {
     fn open(
         &mut self,
         live: &Live<'_>,
-        family: u32,
+        hardware: &HardwareQueue,
         core: &mut Commands,
     ) -> Result<vk::CommandBuffer> {
         let label = core.label();
         if self.segment.commands == vk::CommandBuffer::null() {
             self.segment.commands = live.check(
-                self.recording.begin(live, family),
+                self.recording.begin(live, hardware.family),
                 format_args!("beginning command buffer {label:?}"),
             )?;
             self.recording.hazards.clear();
@@ -343,12 +343,18 @@ impl State {
                     timer.map(|(timing, span)| (timing as _, span.index())),
                 );
             }
+            // Until Vulkan 1.4.321, regions were invalid on a family that only transfers.
+            let debug = live
+                .gpu
+                .debug
+                .as_ref()
+                .filter(|_| hardware.kind != QueueKind::Transfer);
             self.open_pass = Some(OpenPass {
                 span,
-                is_labelled: live.gpu.debug.is_some(),
+                is_labelled: debug.is_some(),
                 is_rendering: false,
             });
-            if let Some(debug) = &live.gpu.debug {
+            if let Some(debug) = debug {
                 with_c_label(self.pass_label(), |name| {
                     let label = vk::DebugUtilsLabelEXT::default().label_name(name);
                     // SAFETY: it is being recorded, and `close_pass` ends the label.
