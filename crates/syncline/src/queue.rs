@@ -235,6 +235,8 @@ impl Queue {
     /// `InvalidArgument` if this thread has the `VkQueue` already, through any queue that shares it.
     /// `DeviceLost`, or `Cancelled` after a shutdown.
     pub fn lock(&self) -> Result<QueueLock<'_>> {
+        // First, since a lock that was forgotten outlasts the device.
+        self.core.lane().device().check()?;
         let guard = self.lane.borrow_queue().ok_or_else(|| {
             error!(InvalidArgument, "this thread has already locked the VkQueue of queue {:?}, which other queues may share", self.label())
         })?;

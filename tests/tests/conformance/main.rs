@@ -1,5 +1,6 @@
 //! The conformance suite. A test's name is the rule that it checks.
 
+mod abuse;
 mod bad_input;
 mod bad_shaders;
 mod compute;
@@ -9,11 +10,14 @@ mod environment;
 mod exit;
 mod harness;
 mod heap;
+mod labels;
+mod large_shaders;
 mod notifications;
 mod plain_vulkan_failures;
 mod property;
 mod queues;
 mod shutdown;
+mod user_code;
 
 mod with_events {
     syncline_tests::queue_rules!(syncline_tests::rig::OneDevice);
