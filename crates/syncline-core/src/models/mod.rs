@@ -190,6 +190,22 @@ fn whoever_sees_an_effect_sees_its_cause() {
 }
 
 #[test]
+fn a_spinner_that_leaves_hands_the_watch_back_to_the_lane() {
+    check(|log| {
+        let (gpu, done) = (Gpu::new(1, log), Event::shared("done"));
+        let queue = queue(&gpu.lanes[0]);
+        commit(&queue, &[Run("sets the lane napping")]);
+        let other = Event::shared("other");
+        signal_on_a_thread(&other, 1);
+        let spinner = thread::spawn(move || wait(&other, 1));
+        commit(&queue, &[Run("work"), Signal(&done, 1)]);
+        // A future polls nothing, so it depends on the spinner or on the lane's thread.
+        shuttle::future::block_on(done.reached(1)).unwrap();
+        spinner.join().unwrap().unwrap();
+    });
+}
+
+#[test]
 fn a_thread_that_waits_for_a_slot_gets_one() {
     check(|log| {
         let gpu = Gpu::new(1, log);
