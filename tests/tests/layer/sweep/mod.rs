@@ -47,15 +47,14 @@ impl Expected {
     }
 }
 
-/// One life of a device, with `fault` at its `nth` call.
-fn life(workload: Workload<'_>, probe: &Probe, nth: u64, fault: Fault) -> Result {
+/// One life of a device, whose probe is armed with `fault`.
+fn life(workload: Workload<'_>, probe: &Probe, fault: Fault) -> Result {
     let is_loss = matches!(fault, Fault::DeviceLost(_));
     let expected = Expected(if is_loss {
         ErrorKind::DeviceLost
     } else {
         ErrorKind::OutOfMemory
     });
-    probe.fail_at(nth, fault);
     let device = match open_device() {
         Err(error) if expected.is(&error) => return Ok(()),
         other => other?,
@@ -73,22 +72,33 @@ fn life(workload: Workload<'_>, probe: &Probe, nth: u64, fault: Fault) -> Result
 
 /// Strikes every call but those of `spared`, which must include all of `required`.
 fn sweep(workload: Workload<'_>, fault: Fault, required: &[&str], spared: &[&str]) -> Result {
-    let mut struck = BTreeSet::new();
-    for nth in 1.. {
+    let strike = |place: &str, arm: &dyn Fn(&Probe)| {
         let probe = next_probe()?;
         spared.iter().for_each(|command| probe.spare(command));
-        let outcome = life(workload, &probe, nth, fault);
+        arm(&probe);
+        let outcome = life(workload, &probe, fault);
         let (fired, live) = (probe.fired(), probe.live_objects());
-        outcome.with_context(|| format!("{fault:?} at call {nth}, {fired:?}"))?;
+        outcome.with_context(|| format!("{fault:?} at {place}, {fired:?}"))?;
         ensure!(
             live.is_empty(),
-            "{fault:?} at call {nth}, {fired:?}, left {live:?}"
+            "{fault:?} at {place}, {fired:?}, left {live:?}"
         );
-        let Some(command) = fired else {
+        Ok(fired)
+    };
+    let mut struck = BTreeSet::new();
+    for nth in 1.. {
+        let Some(command) = strike(&format!("call {nth}"), &|probe| probe.fail_at(nth, fault))?
+        else {
             println!("{fault:?} struck {} calls, of {struck:?}", nth - 1);
             break;
         };
         struck.insert(command);
+    }
+    // A lane's thread makes calls when it likes. That shifts the numbers, and may hide a call.
+    for call in required.iter().filter(|call| !spared.contains(call)) {
+        if !struck.contains(*call) {
+            struck.extend(strike(call, &|probe| probe.fail_next(call, fault))?);
+        }
     }
     let is_covered = |call: &&str| struck.contains(*call) || spared.contains(call);
     ensure!(
