@@ -189,7 +189,8 @@ impl Submission {
         self.outcome().err()
     }
 
-    /// When the GPU started and ended it, on a clock that all queues of the device share.
+    /// When the GPU started and ended it, on the GPU's clock. Vulkan promises only that times from
+    /// one hardware queue can be compared.
     ///
     /// It is `None` unless the command buffer asked to be measured, has a pass and has completed.
     #[doc(alias = "GPUStartTime", alias = "GPUEndTime")]
