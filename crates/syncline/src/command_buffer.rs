@@ -119,6 +119,23 @@ impl CommandBuffer {
 
     /// Hands the command buffer to its queue. This never waits for the GPU, and runs no handler.
     /// Whatever goes wrong from here on is the submission's error.
+    ///
+    /// ```
+    /// use syncline::{SharedEvent, Status};
+    ///
+    /// # let device = syncline::Device::new()?;
+    /// # let queue = device.create_queue("queue")?;
+    /// let go = SharedEvent::new("go");
+    /// let mut commands = queue.command_buffer("frame")?;
+    /// commands.wait(&go, 1)?;
+    /// let submission = commands.commit();
+    /// assert_eq!(submission.status(), Status::Committed);
+    ///
+    /// go.signal(1);
+    /// submission.wait()?; // Or `.await`.
+    /// assert_eq!(submission.status(), Status::Completed);
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
     pub fn commit(self) -> Submission {
         self.encoder.commit()
     }

@@ -185,6 +185,21 @@ impl SharedEvent {
     /// It never runs inside this call or the one that signals. If the event is dropped first, and
     /// nothing can signal it any more, it is dropped unrun. So use the event that the callback is
     /// given: a clone inside the callback would keep both alive.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use syncline::{Listener, SharedEvent};
+    ///
+    /// let turn = SharedEvent::new("turn");
+    /// turn.notify(&Listener::shared(), 1, |turn, reached| {
+    ///     if let Ok(value) = reached {
+    ///         turn.signal(value + 1);
+    ///     }
+    /// });
+    /// turn.signal(1);
+    /// turn.wait(2, Duration::from_secs(60))?;
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
     #[doc(alias = "notifyListener")]
     pub fn notify(
         &self,

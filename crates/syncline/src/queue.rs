@@ -71,6 +71,18 @@ impl Device {
     }
 
     /// Makes a queue with options.
+    ///
+    /// ```
+    /// use syncline::QueueKind;
+    ///
+    /// # let device = syncline::Device::new()?;
+    /// let uploads = device.queue_builder("uploads").kind(QueueKind::Transfer).capacity(1).build()?;
+    /// let first = uploads.command_buffer("first")?;
+    /// assert!(uploads.try_command_buffer("second")?.is_none());
+    /// first.commit().wait()?;
+    /// assert!(uploads.try_command_buffer("second")?.is_some());
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
     #[doc(alias = "MTLCommandQueueDescriptor")]
     pub fn queue_builder(&self, label: &str) -> QueueBuilder {
         let kinds = self.gpu().queues.iter().map(|queue| queue.kind);

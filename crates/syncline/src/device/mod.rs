@@ -55,6 +55,14 @@ impl Device {
 
     /// The devices that have Vulkan 1.2, best first.
     ///
+    /// ```
+    /// for info in syncline::Device::list()? {
+    ///     let device = syncline::Device::builder().uuid(info.uuid()).build()?;
+    ///     assert_eq!(device.info().name(), info.name());
+    /// }
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
+    ///
     /// # Errors
     /// `NoDevice` if there is no Vulkan loader or driver.
     #[doc(alias = "MTLCopyAllDevices")]

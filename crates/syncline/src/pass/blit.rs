@@ -16,6 +16,27 @@ pub struct BlitPass<'a>(pub(super) Scope<'a>);
 
 impl CommandBuffer {
     /// Begins a pass of fills and copies.
+    ///
+    /// ```
+    /// use syncline::Storage;
+    ///
+    /// # let device = syncline::Device::new()?;
+    /// # let queue = device.create_queue("queue")?;
+    /// let buffer = device.create_buffer("bytes", 12, Storage::HostVisible)?;
+    /// buffer.write(0, &[1, 2, 3, 4])?;
+    ///
+    /// let mut commands = queue.command_buffer("blit")?;
+    /// let mut pass = commands.blit_pass("spread");
+    /// pass.copy(&buffer, 0..4, &buffer, 4)?;
+    /// pass.fill(&buffer, 8..12, 0x0707_0707)?;
+    /// drop(pass);
+    /// commands.commit().wait()?;
+    ///
+    /// let mut bytes = [0; 12];
+    /// buffer.read(0, &mut bytes)?;
+    /// assert_eq!(bytes, [1, 2, 3, 4, 1, 2, 3, 4, 7, 7, 7, 7]);
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
     #[doc(alias = "blitCommandEncoder", alias = "makeBlitCommandEncoder")]
     pub fn blit_pass(&mut self, label: &str) -> BlitPass<'_> {
         BlitPass(Scope::new(&mut self.encoder, label))
