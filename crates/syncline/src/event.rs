@@ -13,12 +13,14 @@ pub(crate) mod sealed {
     /// Gives the scheduler's event behind a [`Timeline`](super::Timeline).
     pub trait Sealed {
         /// The scheduler's event.
+        #[doc(hidden)]
         fn core(&self) -> &syncline_core::Event;
 
         /// The same, for a queue's signal.
         ///
         /// # Errors
         /// `InvalidArgument` if only the foreign side may signal it.
+        #[doc(hidden)]
         fn core_to_signal(&self) -> syncline_core::Result<&syncline_core::Event> {
             Ok(self.core())
         }

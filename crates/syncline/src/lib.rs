@@ -1,4 +1,69 @@
 //! Metal's events, queues and command buffers for Vulkan.
+//!
+//! An event is a 64-bit value that never falls. Any queue, thread, device or process signals a
+//! value or waits for one, in any order. A wait whose signal has not been submitted is held on the
+//! host, so it cannot deadlock a hardware queue, and it expires with an error that says why.
+//!
+//! ```
+//! use std::time::Duration;
+//! use syncline::{Device, Listener, SharedEvent, Storage};
+//!
+//! let device = Device::new()?;
+//! let queue = device.create_queue("render")?;
+//! let buffer = device.create_buffer("words", 8, Storage::HostVisible)?;
+//! let turn = SharedEvent::new("turn");
+//!
+//! // The GPU stops half way, until the CPU has had its turn.
+//! let mut commands = queue.command_buffer("frame")?;
+//! commands.blit_pass("clear").fill(&buffer, 0..8, 0)?;
+//! commands.signal(&turn, 1)?;
+//! commands.wait(&turn, 2)?;
+//! commands.blit_pass("copy").copy(&buffer, 0..4, &buffer, 4)?;
+//! let submission = commands.commit();
+//!
+//! let shared = buffer.clone();
+//! turn.notify(&Listener::shared(), 1, move |turn, reached| {
+//!     if reached.is_ok() && shared.write(0, b"sync").is_ok() {
+//!         turn.signal(2);
+//!     }
+//! });
+//!
+//! submission.wait_timeout(Duration::from_secs(60))?;
+//! let mut bytes = [0; 8];
+//! buffer.read(0, &mut bytes)?;
+//! assert_eq!(&bytes, b"syncsync");
+//! # Ok::<(), syncline::Error>(())
+//! ```
+//!
+//! # Where to look
+//!
+//! | To | Start at |
+//! |---|---|
+//! | Order work | [`Queue`], [`CommandBuffer`], [`Event`], [`SharedEvent`] |
+//! | Hear when it is done | [`Submission`], [`Listener`], [`SharedEvent::os_signal`] |
+//! | Give the GPU work | [`BlitPass`], [`ComputePass`], [`RenderPass`], [`RawPass`] |
+//! | Hold data | [`Buffer`], [`Texture`], [`Heap`] |
+//! | Keep your own ash device | [`Device::adopt`] |
+//! | Work with another process | [`SharedEvent::export`], [`Device::create_shared_buffer`] |
+//! | Work with another API | [`ExternalTimeline`], [`BinarySemaphore`] |
+//! | Find a race or a deadlock | [`Checker`], [`Device::stalls`], [`Trace`] |
+//!
+//! Metal's names work in the search box. For wgpu, see the crate `syncline-wgpu`.
+//!
+//! # Errors
+//!
+//! Every failure is an [`Error`], whose message names the labels and values involved. Besides the
+//! kinds that it lists, any call that needs a device may return [`ErrorKind::OutOfMemory`],
+//! [`ErrorKind::DeviceLost`], or [`ErrorKind::Cancelled`] once that device is shut down.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `wgsl` | `Device::create_compute_pipeline`, through naga |
+//! | `present` | `Surface` and `Drawable`, on raw-window-handle |
+//!
+//! Vulkan 1.2 is loaded at run time, so building needs no SDK.
 
 mod command_buffer;
 mod device;

@@ -76,6 +76,17 @@ impl Drop for Lease {
 impl Device {
     /// Makes a heap of `size` bytes.
     ///
+    /// ```
+    /// # let device = syncline::Device::new()?;
+    /// let heap = device.create_heap("scratch", device.heap_buffer_size(4096)?)?;
+    /// let first = heap.create_buffer("first", 4096)?;
+    /// assert!(heap.create_buffer("second", 4096).is_err());
+    ///
+    /// first.make_aliasable()?; // Once the work that uses it is encoded.
+    /// let second = heap.create_buffer("second", 4096)?;
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
+    ///
     /// # Errors
     /// `InvalidArgument` for a size of zero or past the device's limit, or `OutOfMemory`.
     #[doc(alias = "newHeapWithDescriptor", alias = "makeHeap")]

@@ -103,6 +103,30 @@ fn subresources(format: Format, levels: Range<u32>) -> vk::ImageSubresourceRange
 impl Device {
     /// Makes a texture.
     ///
+    /// ```
+    /// use syncline::{Format, Storage, TextureDescriptor};
+    ///
+    /// # let device = syncline::Device::new()?;
+    /// # let queue = device.create_queue("queue")?;
+    /// let descriptor = TextureDescriptor::new(Format::R8Unorm, [2, 2]).all_mip_levels();
+    /// let texture = device.create_texture("checks", &descriptor)?;
+    /// let staging = device.create_buffer("staging", 4, Storage::HostVisible)?;
+    /// staging.write(0, &[0, 200, 200, 0])?;
+    ///
+    /// let mut commands = queue.command_buffer("mipmaps")?;
+    /// let mut pass = commands.blit_pass("average");
+    /// pass.copy_to_texture(&staging, 0, &texture)?;
+    /// pass.generate_mipmaps(&texture)?;
+    /// pass.copy_from_texture(texture.level(1), &staging, 0)?;
+    /// drop(pass);
+    /// commands.commit().wait()?;
+    ///
+    /// let mut mean = [0];
+    /// staging.read(0, &mut mean)?;
+    /// assert!(mean[0].abs_diff(100) <= 1);
+    /// # Ok::<(), syncline::Error>(())
+    /// ```
+    ///
     /// # Errors
     /// `InvalidArgument` for a size of zero or past the device's limit, or too many mip levels.
     /// `Unsupported` if the device cannot use the format in that way. `OutOfMemory`.
