@@ -157,7 +157,7 @@ fn judge(program: &Program, devices: &[Device], checker: &Checker) -> Result<&'s
         reports.iter().partition(|r| r.kind() == ReportKind::Race);
     let expected = racing_copies(program);
     let is_expected = |report: &&Report| {
-        let passes = report.sites().each_ref().map(|site| site.pass());
+        let passes: Vec<_> = report.sites().iter().map(|site| site.pass()).collect();
         expected
             .iter()
             .any(|cell| passes.contains(&Some(&format!("cell {cell}"))))

@@ -30,10 +30,12 @@ fn a_report_names_both_passes_their_queues_the_resource_the_lines_and_the_missin
         ];
         let report = scene.expect(ReportKind::Race, &texts)?;
         assert_eq!(report.label(), "data");
-        let sites = report.sites().each_ref().map(|site| {
+        let sites = report.sites().iter().map(|site| {
             let place = site.location().map(|at| (at.file(), at.line()));
             (site.pass(), site.command_buffer(), site.queue(), place)
         });
+        let sites: Vec<_> = sites.collect();
+        assert_eq!(sites.len(), 2);
         let at = |line| Some((file!(), line));
         assert_eq!(
             sites[0],

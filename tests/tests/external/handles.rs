@@ -70,7 +70,7 @@ fn version_1_handles_keep_their_meaning() {
 
         let handle = SharedTextureHandle::from_parts(TEXTURE, vec![a_pipe()?])?;
         assert_eq!(
-            (handle.label(), handle.descriptor()),
+            (handle.label(), textures::described_by(&handle)),
             ("picture", textures::descriptor())
         );
         assert!(handle.external_memory().is_dedicated());

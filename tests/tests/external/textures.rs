@@ -22,6 +22,13 @@ pub(crate) fn descriptor() -> TextureDescriptor {
         .usage(usage)
 }
 
+pub(crate) fn described_by(handle: &syncline::SharedTextureHandle) -> TextureDescriptor {
+    let descriptor = TextureDescriptor::new(handle.format(), handle.size());
+    descriptor
+        .mip_levels(handle.mip_levels())
+        .usage(handle.usage())
+}
+
 pub(crate) fn with_shared(
     descriptor: TextureDescriptor,
     body: impl FnOnce(&Device, Texture) -> Result,
@@ -62,7 +69,7 @@ fn starts_as_zeros(descriptor: TextureDescriptor) -> Result {
     with_shared(descriptor, |_, texture| {
         let (second, handle) = (open_device()?, texture.export()?);
         assert_eq!(
-            (handle.label(), handle.descriptor()),
+            (handle.label(), described_by(&handle)),
             ("picture", descriptor)
         );
         let there = second.import_texture(&handle)?;

@@ -61,7 +61,7 @@ pub(crate) fn wrap(
     let (tell, destroyed) = mpsc::channel();
     let owner = Owner(raw.clone(), semaphore, tell);
     // SAFETY: it is a new timeline of this device, and each test signals from one side.
-    let timeline = unsafe { device.wrap_timeline("shared", signaller, semaphore, owner) }?;
+    let timeline = unsafe { device.wrap_external_timeline("shared", signaller, semaphore, owner) }?;
     Ok((
         timeline,
         Foreign {
@@ -340,8 +340,9 @@ fn only_the_signalling_side_may_signal_and_a_refusal_loses_nothing() {
         )?;
         expect_error(local.export(), ErrorKind::Unsupported, &["shared"])?;
         // SAFETY: it is refused.
-        let null =
-            unsafe { device.wrap_timeline("none", Signaller::Local, vk::Semaphore::null(), ()) };
+        let null = unsafe {
+            device.wrap_external_timeline("none", Signaller::Local, vk::Semaphore::null(), ())
+        };
         expect_error(null, ErrorKind::InvalidArgument, &["none", "null"])?;
         Ok(())
     });

@@ -39,8 +39,9 @@ impl Report {
         &self.label
     }
 
-    /// The two accesses or signals, in the order in which the program committed or made them.
-    pub fn sites(&self) -> &[Site; 2] {
+    /// The accesses or signals, in the order in which the program committed or made them. A race
+    /// has two, as do unordered signals.
+    pub fn sites(&self) -> &[Site] {
         &self.sites
     }
 }

@@ -80,9 +80,24 @@ impl SharedTextureHandle {
         &self.share.payload.label
     }
 
-    /// What the texture was made from.
-    pub fn descriptor(&self) -> TextureDescriptor {
-        self.descriptor
+    /// The format of the texture's texels.
+    pub fn format(&self) -> Format {
+        self.descriptor.format
+    }
+
+    /// The width and height of its first mip level.
+    pub fn size(&self) -> [u32; 2] {
+        self.descriptor.size
+    }
+
+    /// How many mip levels it has.
+    pub fn mip_levels(&self) -> u32 {
+        self.descriptor.mip_levels
+    }
+
+    /// What it can be used for.
+    pub fn usage(&self) -> TextureUsage {
+        self.descriptor.usage
     }
 
     /// The driver's memory behind the texture, with the UUIDs of the device that can import it.

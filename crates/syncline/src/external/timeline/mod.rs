@@ -115,7 +115,7 @@ impl Device {
     ///
     /// # Errors
     /// `InvalidArgument` for a null handle, `DeviceLost`, or `Cancelled` after a shutdown.
-    pub unsafe fn wrap_timeline(
+    pub unsafe fn wrap_external_timeline(
         &self,
         label: &str,
         signaller: Signaller,
