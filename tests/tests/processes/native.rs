@@ -1,13 +1,17 @@
 //! The native transport. Only the test layer shares timelines, and can hold a queue's work back.
 
+use std::sync::atomic::Ordering;
+
 use syncline::{
     Device, ErrorKind, HostReason, ImportOptions, Queue, SharedEvent, Status, Transport,
 };
+use syncline_ipc::SharedMemory;
 use syncline_test_layer::{Fault, Loss, Probe};
 use syncline_tests::rig::Step::Fill;
 use syncline_tests::rig::{Rig, SharedEvents, signal, wait};
 use syncline_tests::*;
 
+use crate::faults::{PAGE_SIZE, words};
 use crate::peer::{Peer, serve_if_peer};
 
 /// Runs a test with the test layer's own checks alone. The validation layer takes refused work, and
@@ -96,6 +100,27 @@ fn only_a_consumer_that_opted_in_waits_on_the_gpu() {
             assert_eq!(peer.ask(&format!("outcome {ticket}"))?, "Ok");
             assert_eq!(peer.ask(&format!("value {name}"))?, "5");
         }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_promise_forged_through_a_plain_handle_never_reaches_the_driver() {
+    run(|| {
+        let mut peer = Peer::start()?;
+        let Some(producer) = Producer::new()? else {
+            return Ok(());
+        };
+        let page = producer.event.export()?.to_parts()?.1.remove(0);
+        let page = SharedMemory::open(&page, PAGE_SIZE)?;
+        // One promise: that the event reaches 5 at a count that will never come.
+        for (offset, word) in [(136, 1), (168, 1), (176, 5), (184, 1000)] {
+            words(&page)[offset / 4].store(word, Ordering::SeqCst);
+        }
+        let ticket = producer.consume(&mut peer, "native", 5)?;
+        assert_eq!(peer.ask(&format!("status {ticket}"))?, "Committed");
+        producer.produce(5)?;
+        assert_eq!(peer.ask(&format!("outcome {ticket}"))?, "Ok");
         Ok(())
     });
 }
