@@ -162,23 +162,30 @@ fn every_handle(done: &SharedEvent) -> Result<Vec<Box<dyn Send>>> {
 #[test]
 fn handles_may_be_dropped_in_any_order_on_any_thread_or_in_callbacks() {
     run(|| {
-        for seed in 0..number_from_env("SYNCLINE_TEST_DROP_ORDERS", 8)? {
-            let (mut rng, done) = (fastrand::Rng::with_seed(seed), SharedEvent::new("done"));
-            let mut handles = every_handle(&done)?;
-            rng.shuffle(&mut handles);
-            thread::scope(|scope| {
-                for handle in handles {
-                    match rng.u8(0..3) {
-                        0 => drop(handle),
-                        1 => drop(scope.spawn(move || drop(handle))),
-                        _ => drop(
-                            done.notify(&Listener::shared(), rng.u64(0..2), |_, _| drop(handle)),
-                        ),
+        for seed in 0..12 {
+            // A shutdown from a callback would overlap the next device, which can crash the
+            // validation layer.
+            in_child(&seed.to_string(), &[], || {
+                let (mut rng, done) = (fastrand::Rng::with_seed(seed), SharedEvent::new("done"));
+                let mut handles = every_handle(&done)?;
+                rng.shuffle(&mut handles);
+                thread::scope(|scope| {
+                    for handle in handles {
+                        match rng.u8(0..3) {
+                            0 => drop(handle),
+                            1 => drop(scope.spawn(move || drop(handle))),
+                            _ => {
+                                drop(done.notify(&Listener::shared(), rng.u64(0..2), |_, _| {
+                                    drop(handle)
+                                }))
+                            }
+                        }
                     }
-                }
-            });
-            expect_error(done.wait(2, PATIENCE), ErrorKind::SignalFailed, &[])?;
-            assert_eq!(done.value(), 1, "seed {seed}");
+                });
+                expect_error(done.wait(2, PATIENCE), ErrorKind::SignalFailed, &[])?;
+                assert_eq!(done.value(), 1, "seed {seed}");
+                Ok(())
+            })?;
         }
         Ok(())
     });
