@@ -71,10 +71,13 @@ impl Plan {
             )
         };
         let capabilities = adapter.physical_device_capabilities();
-        let may_share = capabilities.supports_extension(khr::synchronization2::NAME);
-        let mut queues = partner::queues(&families);
-        queues.retain(|&(family, ..)| may_share || family == partner::QUEUE.0);
-        let needs_synchronization2 = queues.iter().any(|queue| queue.0 != partner::QUEUE.0);
+        let needs_synchronization2 = families.len() > 1;
+        ensure!(
+            !needs_synchronization2 || capabilities.supports_extension(khr::synchronization2::NAME),
+            Unsupported,
+            "there is no native device, because sharing buffers with wgpu takes VK_KHR_synchronization2"
+        );
+        let queues = partner::queues(&families);
         ensure!(
             queues.first().map(|&(family, index, _)| (family, index)) == Some(partner::QUEUE),
             Unsupported,
