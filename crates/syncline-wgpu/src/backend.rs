@@ -55,6 +55,12 @@ impl Drop for Scopes<'_> {
     }
 }
 
+/// An error that we caught, though our own call succeeded.
+fn log_stray(error: &wgpu::Error) {
+    let message = format!("a wgpu callback caused an error: {error}");
+    syncline_core::log_later(log::Level::Error, message);
+}
+
 impl Backend {
     pub(crate) fn new(
         device: &wgpu::Device,
@@ -133,7 +139,7 @@ impl Backend {
     ) -> Result<()> {
         match self.capture(|| self.queue.submit(buffers)) {
             (Some(Some(_)), raised) => {
-                raised.inspect(|error| log::error!("a wgpu callback caused an error: {error}"));
+                raised.inspect(log_stray);
                 Ok(())
             }
             (_, raised) => Err(self.failure(doing, raised)),
@@ -181,7 +187,7 @@ impl Backend {
             timeout: Some(Duration::ZERO),
         };
         let (outcome, raised) = self.capture(|| self.core.poll(poll));
-        raised.inspect(|error| log::error!("a wgpu callback caused an error: {error}"));
+        raised.inspect(log_stray);
         match outcome {
             Some(Ok(_)) => self.check().map(|()| true),
             None | Some(Err(WaitIdleError::Timeout)) => self.check().map(|()| false),
