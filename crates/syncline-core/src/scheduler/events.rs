@@ -240,6 +240,8 @@ impl State {
         drop(pending);
         // Waits for more than `value` were not covered by this signal, so nothing changes for them.
         self.fail_lost_waits(event, value);
+        // Its promise may have released the last waiter, which leaves the watch to the signal.
+        event.update_watch();
     }
 
     /// Looks only at waits that may have no cover, so that losing many signals is not quadratic.
