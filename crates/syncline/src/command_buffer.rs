@@ -117,7 +117,8 @@ impl CommandBuffer {
         self.encoder.measure()
     }
 
-    /// Hands the command buffer to its queue. This never waits for the GPU, and runs no handler.
+    /// Hands the command buffer to its queue. This runs no handler, and does not wait for the GPU
+    /// unless the driver does so in a present.
     /// Whatever goes wrong from here on is the submission's error.
     ///
     /// ```
