@@ -83,7 +83,7 @@ pub(crate) fn plain(links: u32) -> Result<impl Sample> {
 /// The same submissions, on a queue of Syncline's.
 pub(crate) fn through_syncline(links: u32) -> Result<impl Sample> {
     let filler = Filler::open()?;
-    let queue = syncline_wgpu::Device::new(&filler.device, &filler.queue)?
+    let queue = syncline_wgpu::Device::wrap(&filler.device, &filler.queue)?
         .queue_builder("fills")
         .capacity(IN_FLIGHT as usize)
         .build()?;

@@ -43,7 +43,7 @@ fn main() -> anyhow::Result<()> {
     let result = buffer("result", Usage::MAP_READ | Usage::COPY_DST);
     let append = appender(&device, [&trail, &digit]);
 
-    let gpu = Device::new(&device, &queue)?;
+    let gpu = Device::wrap(&device, &queue)?;
     let backend = adapter.get_info().backend;
     println!("Two wgpu queues, on {} ({backend})", gpu.label());
     let (queue_a, queue_b) = (gpu.create_queue("A")?, gpu.create_queue("B")?);

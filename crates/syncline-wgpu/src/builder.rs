@@ -32,10 +32,10 @@ impl DeviceBuilder {
         self
     }
 
-    /// As [`Device::new`].
+    /// As [`Device::wrap`].
     ///
     /// # Errors
-    /// As for [`Device::new`].
+    /// As for [`Device::wrap`].
     pub fn wrap(self, device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Device> {
         let why_not = error!(
             Unsupported,

@@ -38,18 +38,18 @@ impl Device {
     /// # Errors
     /// `WrongDevice` if `queue` is another device's, `DeviceLost`, `Unsupported` for a custom back
     /// end, `InvalidArgument` for a malformed `SYNCLINE_*` variable, or `OutOfMemory`.
-    pub fn new(device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Self> {
+    pub fn wrap(device: &wgpu::Device, queue: &wgpu::Queue) -> Result<Self> {
         Self::builder().wrap(device, queue)
     }
 
     /// Opens a wgpu device, in place of [`wgpu::Adapter::request_device`], and wraps it.
     ///
     /// On Vulkan 1.2 it also enables what Syncline uses and makes the hardware's other queues, so
-    /// that there is a [`native`](Self::native) device. Elsewhere it is as [`new`](Self::new).
+    /// that there is a [`native`](Self::native) device. Elsewhere it is as [`wrap`](Self::wrap).
     ///
     /// # Errors
     /// `Unsupported`, with wgpu's error as the source, if the adapter cannot meet `descriptor`.
-    /// Otherwise as for [`new`](Self::new).
+    /// Otherwise as for [`wrap`](Self::wrap).
     pub fn open(adapter: &wgpu::Adapter, descriptor: &wgpu::DeviceDescriptor<'_>) -> Result<Self> {
         Self::builder().open(adapter, descriptor)
     }

@@ -17,7 +17,7 @@
 //! #     usage: wgpu::BufferUsages::COPY_DST | wgpu::BufferUsages::MAP_READ,
 //! #     mapped_at_creation: false,
 //! # });
-//! let gpu = Device::new(&device, &queue)?;
+//! let gpu = Device::wrap(&device, &queue)?;
 //! let (upload, readback) = (gpu.create_queue("upload")?, gpu.create_queue("readback")?);
 //! let ready = SharedEvent::new("ready");
 //!
@@ -71,3 +71,8 @@ pub use queue::{Queue, QueueBuilder};
 #[cfg(doctest)]
 #[doc = include_str!("../manual.md")]
 struct Manual;
+
+// Here, because this crate has both of those that its examples use.
+#[cfg(doctest)]
+#[doc = include_str!(concat!("../", env!("CARGO_PKG_README")))]
+struct Readme;

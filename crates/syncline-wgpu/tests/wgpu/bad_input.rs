@@ -137,7 +137,7 @@ pub(crate) fn a_bad_write_or_mapping_is_refused_and_changes_nothing(device: Devi
 
 pub(crate) fn another_devices_objects_are_refused(device: Device) -> Result {
     let other = gpu::sibling(&device)?;
-    let mismatched = Device::new(device.wgpu_device(), other.wgpu_queue());
+    let mismatched = Device::wrap(device.wgpu_device(), other.wgpu_queue());
     expect_error(mismatched, ErrorKind::WrongDevice, &["queue"])?;
 
     let (theirs, target) = (buffer(&other, "theirs"), readback(&other, "target"));

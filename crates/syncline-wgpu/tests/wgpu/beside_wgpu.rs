@@ -225,7 +225,7 @@ pub(crate) fn a_shutdown_cancels_held_work_and_leaves_wgpu_working(device: Devic
     expect_error(held.wait(), ErrorKind::Cancelled, &[])?;
     expect_error(lost.wait(1, PATIENCE), ErrorKind::SignalFailed, &[])?;
     expect_error(queue.command_buffer("late"), ErrorKind::Cancelled, &[])?;
-    let again = Device::new(device.wgpu_device(), device.wgpu_queue())?;
+    let again = Device::wrap(device.wgpu_device(), device.wgpu_queue())?;
     assert_eq!(read(&again, &target)?, 1);
     Ok(())
 }

@@ -66,7 +66,7 @@ impl Api for Vulkan {
     fn open() -> Result<Option<Device>> {
         let adapter = vulkan_adapter()?;
         let (device, queue) = pollster::block_on(adapter.request_device(&descriptor(adapter)))?;
-        Ok(Some(Device::new(&device, &queue)?))
+        Ok(Some(Device::wrap(&device, &queue)?))
     }
 }
 

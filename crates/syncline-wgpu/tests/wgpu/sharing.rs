@@ -144,7 +144,7 @@ fn a_wrapped_resource_outlives_its_handles_and_a_shutdown() {
         let (buffer, source) = wrapped(&device, "source")?;
         buffer.write(0, &bytes(7))?;
         let texture = device.wrap_texture(&device.native()?.create_texture("texture", &row())?)?;
-        let again = Device::new(device.wgpu_device(), device.wgpu_queue())?;
+        let again = Device::wrap(device.wgpu_device(), device.wgpu_queue())?;
         device.native()?.shutdown();
         expect_error(device.create_queue("late"), ErrorKind::Cancelled, &[])?;
         expect_error(device.wrap_buffer(&buffer), ErrorKind::Cancelled, &[])?;
