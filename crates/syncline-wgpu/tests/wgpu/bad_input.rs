@@ -174,6 +174,6 @@ pub(crate) fn a_destroyed_device_fails_held_work_and_tells_the_app(device: Devic
     assert_eq!(done.value(), 0);
     assert_eq!(receive(&reports)?, wgpu::DeviceLostReason::Destroyed);
     expect_error(stuck.command_buffer("late"), ErrorKind::DeviceLost, &[])?;
-    let again = Device::new(wgpu_device, device.wgpu_queue());
+    let again = Device::wrap(wgpu_device, device.wgpu_queue());
     expect_error(again, ErrorKind::DeviceLost, &[]).map(drop)
 }

@@ -191,7 +191,7 @@ pub(crate) fn the_apps_error_handler_stays_in_place(device: Device) -> Result {
     let (report, reports) = mpsc::channel();
     let wgpu_device = device.wgpu_device();
     wgpu_device.on_uncaptured_error(Arc::new(move |error| drop(report.send(error.to_string()))));
-    let again = Device::new(wgpu_device, device.wgpu_queue())?;
+    let again = Device::wrap(wgpu_device, device.wgpu_queue())?;
     let (ours, theirs) = (buffer(&again, "ours"), buffer(&again, "theirs"));
     let work = [&ours, &theirs].map(|from| copy(&again, from, &buffer(&again, "to")));
     ours.destroy();
