@@ -72,11 +72,21 @@ pub(super) fn event_size(_: Effort) -> Result<Vec<Row>> {
     let device = Device::new()?;
     let files = os::open_files();
     let (shared, _events) = bytes_each(|| SharedEvent::new("an event"));
-    let (local, _events) = bytes_each(|| device.create_event("an event"));
+    let (local, events) = bytes_each(|| device.create_event("an event"));
+    let files = growth(files, os::open_files());
+
+    // An event keeps the room that its first signal from a queue took, for the next ones.
+    let mut filler = Filler::new(&device, 1)?;
+    let mut signal = |event| anyhow::Ok(filler.link((event, 0), (event, 1))?.wait()?);
+    let mut signal_all = || heap::count(|| events.iter().try_for_each(&mut signal));
+    let ((first, fresh), (again, warm)) = (signal_all(), signal_all());
+    first.and(again)?;
+    let kept = fresh.bytes.saturating_sub(warm.bytes) / events.len();
     let row = Row::new("an event that was never exported", Vec::new())
         .figure("SharedEvent, bytes", shared, 256.0)
         .figure("Event, bytes", local, 256.0)
-        .figure("files opened", growth(files, os::open_files()), 0.0);
+        .figure("bytes more once a queue has signalled it", kept as f64, None)
+        .figure("files opened", files, 0.0);
     Ok(vec![row])
 }
 
