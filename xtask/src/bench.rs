@@ -11,10 +11,11 @@ use crate::tools::Tools;
 use crate::vulkan;
 
 /// Variables that would change what is measured.
-const CLEARED: [&str; 5] = [
+const CLEARED: [&str; 6] = [
     "VK_INSTANCE_LAYERS",
     "VK_LOADER_LAYERS_ENABLE",
     "SYNCLINE_CHECK",
+    "SYNCLINE_LABELS",
     "SYNCLINE_SPIN",
     "SYNCLINE_TRACE",
 ];

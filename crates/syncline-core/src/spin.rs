@@ -83,6 +83,8 @@ fn look_out(stop: impl Fn() -> bool) {
 pub(crate) struct Wait {
     start: Instant,
     limit: Duration,
+    /// Whether spinning ended it, which spares its end a look at the clock.
+    was_spun: Cell<bool>,
 }
 
 impl Wait {
@@ -90,6 +92,7 @@ impl Wait {
         Self {
             start: Instant::now(),
             limit: Duration::from_nanos(LIMIT.load(Relaxed)),
+            was_spun: Cell::new(false),
         }
     }
 
@@ -103,6 +106,7 @@ impl Wait {
         loop {
             look_out(|| done() || is_late());
             if done() {
+                self.was_spun.set(true);
                 return true;
             }
             if is_late() {
@@ -138,8 +142,12 @@ impl Wait {
 
 impl Drop for Wait {
     fn drop(&mut self) {
+        if self.limit.is_zero() {
+            return;
+        }
         // A wait that slept includes the time to wake up, hence the allowance.
-        let was_short = MODEL || self.start.elapsed() < self.limit.saturating_mul(2);
+        let was_short =
+            MODEL || self.was_spun.get() || self.start.elapsed() < self.limit.saturating_mul(2);
         LONG_WAITS.with(|count| {
             count.set(if was_short {
                 0

@@ -43,46 +43,72 @@ unsafe extern "system" fn quote(
 
 #[test]
 fn labels_reach_debug_utils() {
+    run(|| with_validation(|| check_labels(true)));
+}
+
+#[test]
+fn with_labels_off_only_lasting_objects_are_named() {
+    let off = [("SYNCLINE_LABELS", "0")];
+    run(move || with_validation(|| in_child("off", &off, || check_labels(false))));
+}
+
+#[test]
+fn a_malformed_labels_variable_is_an_error_that_names_it() {
     run(|| {
-        if !validation_is_on() {
-            return skip("the validation layer is off");
-        }
-        let device = open_device()?;
-        let raw = device.raw();
-        let debug = ext::debug_utils::Instance::new(raw.entry(), raw.instance());
-        let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
-            .message_severity(vk::DebugUtilsMessageSeverityFlagsEXT::ERROR)
-            .message_type(vk::DebugUtilsMessageTypeFlagsEXT::VALIDATION)
-            .pfn_user_callback(Some(quote));
-        // SAFETY: the validation layer brings the extension, and the callback needs no user data.
-        let messenger = unsafe { debug.create_debug_utils_messenger(&info, None) }?;
-
-        let buffer = buffer_with(&device, "nul\0in a buffer", &[0])?;
-        for kind in QUEUE_KINDS {
-            let queue = patient_queue(&device, "q", kind)?;
-            let mut commands = queue.command_buffer("frame é")?;
-            let mut pass = commands.raw_pass("100%s shadows")?;
-            pass.use_buffer(&buffer, 0..4, Access::Write)?;
-            // SAFETY: both are out of bounds, and the layer stops them.
-            unsafe {
-                let (vk, region) = (raw.device(), vk::BufferCopy::default().size(8));
-                vk.cmd_fill_buffer(pass.raw(), buffer.raw(), 4, 4, 0);
-                vk.cmd_copy_buffer(pass.raw(), buffer.raw(), buffer.raw(), &[region]);
-            }
-            expect_validation("VUID-vkCmd")?;
-
-            let quoted = std::mem::take(&mut *QUOTED.lock().unwrap());
-            let has = |label: &str| quoted.iter().any(|name| name == label);
-            assert!(
-                has("nul\u{2400}in a buffer") && has("frame é"),
-                "{quoted:?}"
-            );
-            let only_transfers =
-                kind == QueueKind::Transfer && queue.placement().has_dedicated_family();
-            assert_eq!(has("100%s shadows"), !only_transfers, "{quoted:?}");
-        }
-        // SAFETY: it is this instance's, and no call is under way.
-        unsafe { debug.destroy_debug_utils_messenger(messenger, None) };
-        Ok(())
+        in_child("malformed", &[("SYNCLINE_LABELS", "maybe")], || {
+            let error = syncline::Device::new().expect_err("it is malformed");
+            assert_eq!(error.kind(), syncline::ErrorKind::InvalidArgument);
+            assert!(error.to_string().contains("SYNCLINE_LABELS"), "{error}");
+            Ok(())
+        })
     });
+}
+
+fn with_validation(body: impl FnOnce() -> Result) -> Result {
+    if !validation_is_on() {
+        return skip("the validation layer is off");
+    }
+    body()
+}
+
+fn check_labels(are_on: bool) -> Result {
+    let device = open_device()?;
+    let raw = device.raw();
+    let debug = ext::debug_utils::Instance::new(raw.entry(), raw.instance());
+    let info = vk::DebugUtilsMessengerCreateInfoEXT::default()
+        .message_severity(vk::DebugUtilsMessageSeverityFlagsEXT::ERROR)
+        .message_type(vk::DebugUtilsMessageTypeFlagsEXT::VALIDATION)
+        .pfn_user_callback(Some(quote));
+    // SAFETY: the validation layer brings the extension, and the callback needs no user data.
+    let messenger = unsafe { debug.create_debug_utils_messenger(&info, None) }?;
+
+    let buffer = buffer_with(&device, "nul\0in a buffer", &[0])?;
+    for kind in QUEUE_KINDS {
+        let queue = patient_queue(&device, "q", kind)?;
+        let mut commands = queue.command_buffer("frame é")?;
+        let mut pass = commands.raw_pass("100%s shadows")?;
+        pass.use_buffer(&buffer, 0..4, Access::Write)?;
+        // SAFETY: both are out of bounds, and the layer stops them.
+        unsafe {
+            let (vk, region) = (raw.device(), vk::BufferCopy::default().size(8));
+            vk.cmd_fill_buffer(pass.raw(), buffer.raw(), 4, 4, 0);
+            vk.cmd_copy_buffer(pass.raw(), buffer.raw(), buffer.raw(), &[region]);
+        }
+        expect_validation("VUID-vkCmd")?;
+
+        let quoted = std::mem::take(&mut *QUOTED.lock().expect("no panic holds it"));
+        let has = |label: &str| quoted.iter().any(|name| name == label);
+        assert!(has("nul\u{2400}in a buffer"), "{quoted:?}");
+        assert_eq!(has("frame é"), are_on, "{quoted:?}");
+        let only_transfers =
+            kind == QueueKind::Transfer && queue.placement().has_dedicated_family();
+        assert_eq!(
+            has("100%s shadows"),
+            are_on && !only_transfers,
+            "{quoted:?}"
+        );
+    }
+    // SAFETY: it is this instance's, and no call is under way.
+    unsafe { debug.destroy_debug_utils_messenger(messenger, None) };
+    Ok(())
 }

@@ -330,7 +330,9 @@ impl State {
                 format_args!("beginning command buffer {label:?}"),
             )?;
             self.recording.hazards.clear();
-            live.name(self.segment.commands, label);
+            if live.gpu.labels_commands {
+                live.name(self.segment.commands, label);
+            }
         }
         let commands = self.segment.commands;
         if self.open_pass.is_none() {
@@ -348,7 +350,7 @@ impl State {
                 .gpu
                 .debug
                 .as_ref()
-                .filter(|_| hardware.kind != QueueKind::Transfer);
+                .filter(|_| live.gpu.labels_commands && hardware.kind != QueueKind::Transfer);
             self.open_pass = Some(OpenPass {
                 span,
                 is_labelled: debug.is_some(),

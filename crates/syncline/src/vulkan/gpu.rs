@@ -19,7 +19,7 @@ use super::gate::{Gate, Inside};
 use super::instance::{Instance, LOADING};
 use super::open::{HardwareQueue, Opened, Ownership};
 use super::partner::Partner;
-use super::{exit, failure, with_c_label};
+use super::{exit, failure, tools, with_c_label};
 use crate::{DeviceInfo, Sampler, ensure, error, lock};
 
 type Destructor = Box<dyn FnOnce(&Live<'_>) + Send>;
@@ -34,6 +34,8 @@ pub(crate) struct Gpu {
     /// The families of `queues`, and any of the user's. Resources are shared among them all.
     pub(crate) families: Vec<u32>,
     pub(crate) debug: Option<ext::debug_utils::Device>,
+    /// Whether command buffers and passes are labelled too.
+    pub(crate) labels_commands: bool,
     pub(crate) features: Vec<Feature>,
     /// How to begin and end a render pass, if that is enabled.
     pub(crate) rendering: Option<(vk::PFN_vkCmdBeginRendering, vk::PFN_vkCmdEndRendering)>,
@@ -93,11 +95,13 @@ impl Gpu {
         let slot = Arc::new(OnceLock::<Arc<Self>>::new());
         let filled = Arc::clone(&slot);
         crate::share::use_precise_timeouts();
-        let core = syncline_core::Device::new(label, move || {
-            filled.get().into_iter().for_each(Self::free)
-        });
+        let free = move || filled.get().into_iter().for_each(Self::free);
+        // SAFETY: `physical` is one of this instance's.
+        let made = unsafe { tools::want_labels(&instance, physical) }
+            .and_then(|labels| Ok((syncline_core::Device::new(label, free)?, labels)));
         // SAFETY: nothing has been made on them, and they are dropped on return.
-        let core = core.inspect_err(|_| unsafe { destroy(ownership, &instance, &raw) })?;
+        let (core, labels_commands) =
+            made.inspect_err(|_| unsafe { destroy(ownership, &instance, &raw) })?;
 
         let mut families: Vec<_> = queues
             .iter()
@@ -125,6 +129,7 @@ impl Gpu {
         });
         let gpu = Self {
             core,
+            labels_commands,
             features,
             rendering,
             samplers: Mutex::default(),

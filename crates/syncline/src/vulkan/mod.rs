@@ -15,6 +15,7 @@ pub mod partner;
 pub(crate) mod recording;
 mod submit;
 pub(crate) mod timing;
+mod tools;
 
 use std::ffi::CStr;
 
