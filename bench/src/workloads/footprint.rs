@@ -85,7 +85,11 @@ pub(super) fn event_size(_: Effort) -> Result<Vec<Row>> {
     let row = Row::new("an event that was never exported", Vec::new())
         .figure("SharedEvent, bytes", shared, 256.0)
         .figure("Event, bytes", local, 256.0)
-        .figure("bytes more once a queue has signalled it", kept as f64, None)
+        .figure(
+            "bytes more once a queue has signalled it",
+            kept as f64,
+            None,
+        )
         .figure("files opened", files, 0.0);
     Ok(vec![row])
 }
