@@ -18,7 +18,8 @@ mod explain;
 mod lane;
 mod latch;
 mod listener;
-#[cfg(all(test, feature = "model-check"))]
+#[cfg(test)]
+#[cfg(feature = "model-check")]
 mod models;
 mod notification;
 mod pool;
