@@ -22,7 +22,8 @@ pub(crate) struct Token {
 
 impl Token {
     pub(crate) fn parse(text: &str) -> Result<Self, Invalid> {
-        let text = text.trim();
+        // A file saved on Windows may start with a byte-order mark.
+        let text = text.trim_start_matches('\u{feff}').trim();
         let Some(rest) = text.strip_prefix(PREFIX) else {
             let started = PREFIX.starts_with(text);
             return Err(if started {

@@ -122,6 +122,7 @@ fn a_token_is_valid_while_a_clone_of_its_handle_lives() {
         drop(handle);
         assert_eq!(clone.to_token().unwrap(), token);
         Handle::from_token(&format!(" \t{token}\r\n")).unwrap();
+        Handle::from_token(&format!("\u{feff}{token}\r\n")).unwrap();
         assert_eq!(peer.ask(&format!("fetch {token}")), "Ok(())");
         drop(clone);
         assert_eq!(peer.ask(&format!("fetch {token}")), "Err(Invalid(Stale))");
